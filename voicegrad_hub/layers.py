@@ -1,0 +1,75 @@
+"""The residual block that the score network, the vocoder and the pitch tracker are made of."""
+
+from typing import NamedTuple
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+
+class Adapter(NamedTuple):
+    """Low-rank corrections to some blocks, which give a voice added later room of its own."""
+
+    matrices: Tensor  # (blocks, 2, rank, width): down, then up
+    gates: Tensor  # (batch, 1, rank): how much of each row applies
+
+
+class GeluLinear(nn.Linear):
+    """One module, so that a faster version can do both in one pass."""
+
+    def forward(self, x: Tensor) -> Tensor:
+        return F.gelu(super().forward(x))
+
+
+class Block(nn.Module):
+    """A 1-D ConvNeXt block on (batch, frames, width)."""
+
+    def __init__(self, width: int, kernel: int) -> None:
+        super().__init__()
+        self.taps = nn.Parameter(torch.empty(kernel, width).uniform_(-(kernel**-0.5), kernel**-0.5))
+        self.expand = GeluLinear(width, 3 * width)
+        self.project = nn.Linear(3 * width, width)
+
+    def mix(self, x: Tensor) -> Tensor:
+        """A depthwise convolution in time."""
+        image = x[:, None].permute(0, 3, 1, 2)  # channels-last, so nothing is copied
+        weight = self.taps.T[:, None, None]
+        return F.conv2d(image, weight, padding=(0, len(self.taps) // 2), groups=len(weight)).permute(0, 2, 3, 1)[:, 0]
+
+    def forward(self, x: Tensor, style: Tensor | None, adapter: Adapter | None) -> Tensor:
+        """`style` is a scale and a shift, (batch, 2, width). `adapter` holds this block's matrices only."""
+        y = normalise(self.mix(x))
+        if style is not None:
+            y = torch.addcmul(style[:, 1:], y, 1 + style[:, :1])
+        if adapter is not None:
+            down, up = adapter.matrices
+            x = x + (y @ down.T * adapter.gates.to(y.dtype)) @ up
+        return x + self.project(self.expand(y))
+
+
+class Stack(nn.Module):
+    def __init__(self, width: int, blocks: int, kernel: int) -> None:
+        super().__init__()
+        self.blocks = nn.ModuleList(Block(width, kernel) for _ in range(blocks))
+
+    def forward(self, x: Tensor, styles: Tensor | None = None, adapter: Adapter | None = None) -> Tensor:
+        """`styles` is (batch, blocks * 2 * width). The output is layer-normalised."""
+        x = x.to(self.blocks[0].get_parameter("taps").dtype)
+        if styles is not None:
+            styles = styles.unflatten(-1, (len(self.blocks), 2, -1)).to(x.dtype)
+        for i, block in enumerate(self.blocks):
+            own = None if adapter is None else adapter._replace(matrices=adapter.matrices[i].to(x.dtype))
+            x = block(x, None if styles is None else styles[:, i], own)
+        return normalise(x)
+
+
+def normalise(x: Tensor) -> Tensor:
+    return F.layer_norm(x, x.shape[-1:])
+
+
+def zero_linear(inputs: int, outputs: int) -> nn.Linear:
+    """A layer that starts by adding nothing."""
+    layer = nn.Linear(inputs, outputs)
+    nn.init.zeros_(layer.weight)
+    nn.init.zeros_(layer.bias)
+    return layer

@@ -1,0 +1,23 @@
+"""VoiceGrad: any-to-many voice conversion with a score network.
+
+The names in `__all__` are the public surface. The modules behind them may change.
+"""
+
+from typing import TYPE_CHECKING, Any
+
+from .errors import VoiceGradError
+from .schedules import CosineSchedule, GeometricSchedule
+
+if TYPE_CHECKING:
+    from .model import VoiceGrad
+
+__all__ = ["CosineSchedule", "GeometricSchedule", "VoiceGrad", "VoiceGradError"]
+
+
+def __getattr__(name: str) -> Any:
+    """PyTorch takes seconds to import, and `voicegrad --help` doesn't need it."""
+    if name == "VoiceGrad":
+        from .model import VoiceGrad
+
+        return VoiceGrad
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

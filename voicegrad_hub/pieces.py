@@ -1,0 +1,40 @@
+"""Long recordings are worked on in overlapping pieces, so that memory and time grow only with their length."""
+
+from itertools import pairwise
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+PIECE = 750  # frames that one piece answers for: 12 s
+CONTEXT = 48  # frames that it also sees on each side
+_FADE = 8  # frames on each side of a join
+
+
+class Piece(NamedTuple):
+    """It sees the frames from `start` to `stop`, and answers for those from `first` to `last`."""
+
+    start: int
+    first: int
+    last: int
+    stop: int
+
+    @property
+    def seen(self) -> slice:
+        return slice(self.start, self.stop)
+
+    def add(self, whole: Tensor, part: Tensor, scale: int = 1) -> None:
+        """Fade this piece's result into `whole`, along axis 0, which has `scale` entries a frame."""
+        position = torch.arange(len(part)) / scale
+        weight = torch.ones(len(part))
+        if self.start < self.first:
+            weight *= ((position - (self.first - self.start)) / (2 * _FADE) + 0.5).clamp(0, 1)
+        if self.last < self.stop:
+            weight *= ((self.last - self.start - position) / (2 * _FADE) + 0.5).clamp(0, 1)
+        whole[self.start * scale :][: len(part)] += part.cpu() * weight.view(-1, *[1] * (part.ndim - 1))
+
+
+def split(frames: int) -> list[Piece]:
+    count = -(-frames // PIECE)
+    joins = [frames * i // count for i in range(count + 1)]
+    return [Piece(max(first - CONTEXT, 0), first, last, min(last + CONTEXT, frames)) for first, last in pairwise(joins)]

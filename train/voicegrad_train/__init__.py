@@ -1,0 +1,1 @@
+"""Training and evaluation. The `voicegrad-train` command is the only public surface."""

@@ -1,0 +1,77 @@
+"""From a recipe's folders to cached features."""
+
+import sys
+from pathlib import Path
+
+import torch
+from tqdm import tqdm
+
+from voicegrad_hub.config import Architecture
+from voicegrad_hub.content import ContentEncoder, load_content_encoder
+from voicegrad_hub.errors import AudioError, VoiceGradError
+from voicegrad_hub.hardware import has_bfloat16
+
+from .cache import Clip, FeatureCache
+from .corpus import find_speakers
+from .data import TrainingData
+from .processes import Processes
+from .recipe import Recipe
+
+_VALID_CLIPS = 16
+
+
+def open_cache(folder: Path, shape: Architecture, device: torch.device) -> FeatureCache:
+    def encoder() -> ContentEncoder:
+        loaded = load_content_encoder(shape.content_model, shape.content_width, shape.content_layers)
+        return loaded.to(device, torch.bfloat16 if has_bfloat16(device) else torch.float32)
+
+    return FeatureCache(folder, f"{shape.content_model}:{shape.content_layers}", encoder)
+
+
+def _chosen(recipe: Recipe, root: Path) -> dict[str, list[Path]]:
+    found = find_speakers(root / recipe.data.voices, recipe.data.layout)
+    for voice in recipe.voices:
+        if voice.id not in found:
+            raise VoiceGradError(f"The recipe's voice {voice.id!r} is not in the corpus, which has {', '.join(found)}.")
+    return {voice.id: found[voice.id][voice.first - 1 : voice.last] for voice in recipe.voices} or found
+
+
+def _extract(cache: FeatureCache, jobs: list[tuple[Path, int]], processes: Processes) -> dict[tuple[Path, int], Clip]:
+    """Each process computes a share, and then reads the others' from the cache."""
+    clips = {}
+    share = jobs[processes.rank :: processes.count]
+    for part in (tqdm(share, "features", unit="clip", disable=not processes.leads), sorted(set(jobs) - set(share))):
+        for job in part:
+            try:
+                clips[job] = cache.get(*job)
+            except AudioError as error:
+                if processes.leads:
+                    tqdm.write(f"Skipped. {error}", file=sys.stderr)
+        processes.wait()
+    return clips
+
+
+def prepare(recipe: Recipe, root: Path, cache: FeatureCache, processes: Processes) -> tuple[list[str], TrainingData]:
+    """The voices' ids, and their data. Broken recordings are named and left out."""
+    data, voices = recipe.data, _chosen(recipe, root)
+    background = find_speakers(root / data.background, data.layout) if data.background else {}
+    if data.valid:
+        valid = find_speakers(root / data.valid, data.layout)
+    else:
+        valid = {name: [files.pop()] for name, files in list(voices.items())[:_VALID_CLIPS] if len(files) >= 10}
+    valid = {name: valid.get(name, [])[: max(_VALID_CLIPS // len(voices), 1)] for name in voices}
+    groups = [(voices, data.views), (background, data.background_views), (valid, 1)]
+    jobs = [(file, views) for group, views in groups for files in group.values() for file in files]
+    clips = _extract(cache, jobs, processes)
+    own, others, held_out = (
+        [[clips[file, views] for file in files if (file, views) in clips] for files in group.values()]
+        for group, views in groups
+    )
+    if empty := [name for name, usable in zip(voices, own, strict=True) if not usable]:
+        raise VoiceGradError(f"There is no usable recording of {', '.join(map(repr, empty))}.")
+    watched = [(clip, speaker) for speaker, usable in enumerate(held_out) for clip in usable][:_VALID_CLIPS]
+    if not watched and processes.leads:
+        print(
+            "There are too few recordings to hold any out, so validation uses one that is trained on.", file=sys.stderr
+        )
+    return list(voices), TrainingData(own, [usable for usable in others if usable], watched or [(own[0][0], 0)])

@@ -1,0 +1,102 @@
+"""A recipe: the TOML file that says what to train, on what, and for how long."""
+
+import re
+import tomllib
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Literal
+
+from voicegrad_hub.config import Architecture, Dataset
+from voicegrad_hub.errors import VoiceGradError
+from voicegrad_hub.schema import at_least, parse
+
+Layout = Literal["auto", "folders", "arctic", "vctk", "librispeech"]
+
+
+@dataclass(frozen=True)
+class Data:
+    """Folders are relative to the corpus's root."""
+
+    voices: str = "."
+    background: str | None = None
+    valid: str | None = None
+    layout: Layout = "auto"
+    views: int = at_least(1, 8, 64)  # content features for each clip: its own, then those of altered copies
+    background_views: int = at_least(1, 3, 64)
+
+
+@dataclass(frozen=True)
+class VoiceChoice:
+    """A speaker to train on, and which of their recordings, counted from 1 in the order of their names."""
+
+    id: str
+    description: str = ""
+    first: int = at_least(1, 1)
+    last: int | None = at_least(1, None)
+
+
+@dataclass(frozen=True)
+class Stage:
+    name: str
+    kind: Literal["tracker", "score", "vocoder", "adversarial"]
+    steps: int = at_least(1)
+    batch: int = at_least(1, 16)  # for each process
+    frames: int = at_least(16, 96)
+    optimiser: Literal["muon", "adamw", "adam"] = "muon"
+    learning_rate: float = at_least(0, 2e-3)
+    weight_decay: float = at_least(0, 0.05)  # not for "adam"
+    warmup: int = at_least(0, 50)  # steps
+    cooldown: float = at_least(0, 0.5, 1)  # the share of the steps over which the learning rate falls to nothing
+    clip: float = at_least(0, 1.0)  # on the gradient's norm; 0 for none
+    average: float = at_least(0, 0.99, 1)  # the decay of the weights' moving average, which is the result
+    background: float = at_least(0, 0.2, 1)  # the share of examples from background speakers
+    # score: the shares of a batch without pitch, and with neither pitch nor content
+    without_pitch: float = at_least(0, 0.25, 1)
+    without_content: float = at_least(0, 0.3, 1)
+    # score: the share of those two kinds whose noise is partly a difference between speakers
+    speaker_noise: float = at_least(0, 0.6, 1)
+    # vocoder and adversarial: the reward for differing from a twin with other noise; 1 is the energy distance
+    repulsion: float = at_least(0, 1.0, 1)
+    # adversarial: the share of mels that come from the score network, and the weights of three losses
+    predicted: float = at_least(0, 0.75, 1)
+    adversarial_weight: float = at_least(0, 0.5)
+    mel_adversarial_weight: float = at_least(0, 0.5)
+    envelope_weight: float = at_least(0, 1.0)
+    discriminator_pace: float = at_least(0, 1.0)  # their learning rate over the vocoder's
+
+
+@dataclass(frozen=True)
+class Recipe:
+    stages: tuple[Stage, ...]
+    seed: int = at_least(0, 0)
+    start_from: str | None = None  # "bundled", a folder or a Hub id
+    precision: Literal["auto", "bfloat16", "float32"] = "auto"
+    save_every: int = at_least(1, 250)  # steps
+    validate_every: int = at_least(1, 500)
+    license: str = "other"
+    data: Data = field(default_factory=Data)
+    model: Architecture | None = None
+    voices: tuple[VoiceChoice, ...] = ()  # none means every speaker
+    datasets: tuple[Dataset, ...] = ()
+
+
+def read_recipe(path: Path) -> Recipe:
+    try:
+        recipe = parse(Recipe, tomllib.loads(path.read_text(encoding="utf-8-sig")))
+        _check(recipe)
+    except OSError as error:
+        raise VoiceGradError(f"Cannot read the recipe {path}: {error.strerror}.") from error
+    except ValueError as error:
+        raise VoiceGradError(f"In the recipe {path}: {error}.") from error
+    return recipe
+
+
+def _check(recipe: Recipe) -> None:
+    names = [stage.name for stage in recipe.stages]
+    if not names or len(set(names)) < len(names) or not all(re.fullmatch(r"[a-z0-9_-]+", name) for name in names):
+        raise VoiceGradError("there must be stages, each with its own name of a-z, 0-9, - and _")
+    if len({voice.id for voice in recipe.voices}) < len(recipe.voices):
+        raise VoiceGradError("a voice is listed twice")
+    for stage in recipe.stages:
+        if stage.without_pitch + stage.without_content > 1:
+            raise VoiceGradError(f"in stage {stage.name!r}, without_pitch and without_content add up to more than 1")

@@ -1,0 +1,149 @@
+"""The page's layout, and the server."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import gradio as gr
+
+from .. import VoiceGrad
+from .service import EXAMPLES, KEPT_MINUTES, MAX_MEGABYTES, MAX_SECONDS, Service
+
+_SAMPLERS = {"fast": "Fast", "dpm": "Reverse diffusion (dpm)", "dsm": "Langevin dynamics (dsm)"}
+_LEVELS = {  # the highest L′, the default, and a line of help
+    "fast": (20, 20, "How much noise hides the source. Lower keeps more of the original voice."),
+    "dpm": (20, 11, "The noise level to start from. Higher changes the voice more."),
+    "dsm": (21, 4, "The noise level to start from. Lower changes the voice more, and takes longer."),
+}
+_SWEEP_SECONDS = 60
+_CSS = """
+.gradio-container { max-width: 1000px !important; width: 100% !important; margin: 0 auto; }
+#fine-print p { font-size: var(--text-sm); }
+@media (max-width: 600px) { .gradio-container .app { padding-inline: 12px !important; } }
+"""
+
+
+def _level_slider(sampler: str) -> dict[str, Any]:
+    highest, default, help_line = _LEVELS[sampler]
+    return {"minimum": 1, "maximum": highest, "value": default, "step": 1, "info": help_line}
+
+
+def _spectrogram(label: str, elem_id: str) -> gr.Image:
+    return gr.Image(label=label, show_label=False, interactive=False, buttons=[], format="png", elem_id=elem_id)
+
+
+def build(model: VoiceGrad) -> gr.Blocks:
+    first, default = model.speakers[0], model.samplers[0]
+    lifetime = (_SWEEP_SECONDS, max(KEPT_MINUTES * 60 - _SWEEP_SECONDS, 0))
+    with gr.Blocks(title="VoiceGrad", analytics_enabled=False, delete_cache=lifetime) as page:
+        service = Service(model, Path(page.GRADIO_CACHE))
+        gr.Markdown("# VoiceGrad\nSay a sentence, pick a voice, and hear your own words in it.")
+        with gr.Row():
+            with gr.Column():
+                recording = gr.Audio(
+                    sources=["microphone", "upload"],
+                    type="filepath",
+                    label=f"1. Your speech, up to {MAX_SECONDS} s",
+                    buttons=[],
+                    elem_id="recording",
+                )
+                # The audio box accepts only what the browser calls audio.
+                video = gr.UploadButton("Use a video's sound", size="sm", elem_id="video")
+                examples = gr.Dataset(
+                    components=[gr.Textbox(visible=False, render=False)],
+                    samples=[[label] for label in EXAMPLES],
+                    type="index",
+                    label="No microphone? Try a synthetic speaker",
+                    elem_id="examples",
+                )
+            with gr.Column():
+                voices = [(f"{id}: {words}" if words else id, id) for id, words in model.descriptions.items()]
+                speaker = gr.Dropdown(voices, value=first, label="2. Voice", filterable=False, elem_id="voice")
+                preview = gr.Audio(label="Preview of this voice", interactive=False, buttons=[], elem_id="preview")
+        button = gr.Button("3. Convert", variant="primary", size="lg", elem_id="convert")
+        with gr.Row():
+            with gr.Column():
+                source = gr.Audio(label="Source", interactive=False, buttons=[], elem_id="source")
+                before = _spectrogram("The source's spectrogram", "before")
+            with gr.Column():
+                result = gr.Audio(
+                    label="Result", interactive=False, autoplay=True, buttons=["download"], elem_id="result"
+                )
+                after = _spectrogram("The result's spectrogram", "after")
+        steps = gr.Gallery(label="Step by step", visible=False, preview=True, height=300, buttons=[], elem_id="steps")
+
+        with gr.Accordion("Advanced", open=False):
+            sampler = gr.Radio(
+                [(_SAMPLERS[name], name) for name in model.samplers],
+                value=default,
+                label="Sampler",
+                info="Fast sounds best. The other two are the paper's, and show the spectrogram change step by step.",
+            )
+            level = gr.Slider(label="Start level L′", elem_id="level", **_level_slider(default))
+            bnf = gr.Checkbox(
+                True,
+                label="BNF",
+                info="Tell the network what is being said. Without it, words may change. Fast always does.",
+                interactive=False,
+            )
+            seed = gr.Number(0, label="Seed", precision=0, info="The same seed gives the same audio.")
+            intonation = gr.Radio(
+                [("Keep mine", "source"), ("As the voice would", "target")],
+                value="source",
+                label="Intonation",
+                info="Whose melody the sentence has.",
+                visible=default == "fast",
+            )
+            shift = gr.Slider(
+                -12, 12, 0, step=0.5, label="Pitch shift", info="In semitones.", visible=default == "fast"
+            )
+
+        def follow(name: str) -> list[Any]:
+            fast = name == "fast"
+            choice = gr.update(interactive=not fast and "fast" in model.samplers, value=True)
+            return [gr.update(**_level_slider(name)), choice, gr.update(visible=fast), gr.update(visible=fast)]
+
+        gr.Markdown(
+            "Convert only speech that you have the right to use, and don't pass the result off as a real person's. "
+            f"Saved audio is tagged as converted. Files may be up to {MAX_MEGABYTES} MB. "
+            f"Recordings and results are deleted within {KEPT_MINUTES} minutes.",
+            elem_id="fine-print",
+        )
+
+        inputs = [recording, speaker, sampler, level, bnf, seed, intonation, shift]
+        outputs = [result, before, after, steps, source]
+        private: dict[str, Any] = {"api_visibility": "private", "api_name": "page"}
+        # Two at once let a short request pass a long one; more would only share the same cores.
+        work: dict[str, Any] = {"concurrency_id": "model", "concurrency_limit": 2, "show_progress_on": [result]}
+        page.load(service.preview, speaker, preview, show_progress="hidden", **private)
+        speaker.change(service.preview, speaker, preview, show_progress="hidden", **private)
+        video.upload(service.sound_of, video, recording, **private)
+        sampler.change(follow, sampler, [level, bnf, intonation, shift], show_progress="hidden", **private)
+        button.click(service.convert, inputs, outputs, **private, **work)
+        examples.click(service.example, examples, recording, show_progress="hidden", **private).success(
+            service.convert, inputs, outputs, **private, **work
+        )
+        # The route has a level of its own, with no default, so that a caller who names a sampler gets that sampler's.
+        any_level = gr.Number(None, label="Start level L′", precision=0, visible=False)
+        route = [any_level if component is level else component for component in inputs]
+        gr.Button(visible=False).click(service.convert, route, outputs, api_name="convert", **work)
+    return page.queue(max_size=64)
+
+
+def serve(model: str | None, host: str | None = None, port: int | None = None) -> None:
+    """Load a model, warm it, and serve the page until stopped."""
+    device = "cpu" if os.environ.get("SPACES_ZERO_GPU") else "auto"
+    build(VoiceGrad.from_pretrained(model, device=device)).launch(
+        server_name=host,
+        server_port=port,
+        share=False,
+        max_file_size=f"{MAX_MEGABYTES}mb",
+        ssr_mode=False,
+        enable_monitoring=False,
+        run_history=False,
+        footer_links=["api", "gradio"],
+        theme=gr.themes.Default(
+            primary_hue="indigo", font=["system-ui", "sans-serif"], font_mono=["ui-monospace", "monospace"]
+        ),
+        css=_CSS,
+    )

@@ -5,13 +5,14 @@ The names in `__all__` are the public surface. The modules behind them may chang
 
 from typing import TYPE_CHECKING, Any
 
+from . import examples
 from .errors import VoiceGradError
 from .schedules import CosineSchedule, GeometricSchedule
 
 if TYPE_CHECKING:
     from .model import VoiceGrad
 
-__all__ = ["CosineSchedule", "GeometricSchedule", "VoiceGrad", "VoiceGradError"]
+__all__ = ["CosineSchedule", "GeometricSchedule", "VoiceGrad", "VoiceGradError", "examples"]
 
 
 def __getattr__(name: str) -> Any:

@@ -26,10 +26,12 @@ class PackedLinear(nn.Module):
         self.dtype = layer.weight.dtype
         self.packed = torch.ops.mkldnn._reorder_linear_weight(layer.weight.detach(), 512)
         self.offset = None if layer.bias is None else layer.bias.detach()
-        self.after = ("gelu", [], "none") if isinstance(layer, GeluLinear) else ("none", [], "")
+        self.after, self.variant = ("gelu", "none") if isinstance(layer, GeluLinear) else ("none", "")
 
     def forward(self, x: Tensor) -> Tensor:
-        return torch.ops.mkldnn._linear_pointwise(x.to(self.dtype), self.packed, self.offset, *self.after)
+        return torch.ops.mkldnn._linear_pointwise(
+            x.to(self.dtype), self.packed, self.offset, self.after, [], self.variant
+        )
 
 
 def _can_pack() -> bool:

@@ -85,7 +85,7 @@ def render_card(config: Config, repo_id: str | None) -> str:
         "credits": "\n".join(credits) or "The recipe named no data sets.",
         "content_model": markdown(config.architecture.content_model),
     }
-    return with_metadata(metadata, re.sub(r"{{ (\w+) }}", lambda match: values[match[1]], body.lstrip()))
+    return with_metadata(metadata, re.sub(r"{{ ?(\w+) ?}}", lambda match: values[match[1]], body.lstrip()))
 
 
 def write_card(folder: Path, config: Config, repo_id: str | None = None) -> None:

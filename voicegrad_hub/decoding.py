@@ -1,16 +1,21 @@
 """Audio files as streams of blocks. The content decides the format, and nothing but the file itself is opened."""
 
 import os
+import re
 import struct
 from collections.abc import Iterator
 from pathlib import Path
-from typing import BinaryIO
+from typing import TYPE_CHECKING, BinaryIO
 
 import numpy as np
 import soundfile
 
 from .errors import AudioError
 from .mel import Samples
+
+if TYPE_CHECKING:
+    from av import AudioStream
+    from av.container import InputContainer
 
 Block = tuple[int, Samples]
 """A sample rate, and (frames, channels) at that rate."""
@@ -20,6 +25,7 @@ _CONTAINERS = "aac,ac3,aiff,amr,asf,au,avi,caf,eac3,flac,flv,matroska,mov,mp3,mp
 _STATES_ITS_LENGTH = ("aiff", "caf", "flac", "matroska", "mov")
 _BLOCK = 1 << 16  # frames
 _GAP = 0.08  # seconds; a smaller jump in the timestamps is jitter
+_SLACK = 0.2  # seconds by which codecs' padding may make a whole file seem short
 _TRUNCATED = "it is truncated or damaged"
 
 
@@ -103,40 +109,41 @@ def _decode_with_ffmpeg(file: BinaryIO, max_seconds: float) -> Iterator[Block]:
         stream = container.streams.best("audio") or next(iter(container.streams.audio), None)
         if not isinstance(stream, av.AudioStream):
             raise AudioError("it has no sound track")
-        kind, stated = container.format.name.split(",")[0], 0.0
-        if kind in _STATES_ITS_LENGTH or (kind == "mp3" and indexed):
-            if stream.duration and stream.time_base:
-                stated = float(stream.duration * stream.time_base)
-            elif container.duration and len(container.streams) == 1:
-                stated = container.duration / av.time_base
-        check_length(stated, max_seconds)
+        kind = container.format.name.split(",")[0]
+        end = _stated_end(container, stream) if kind in _STATES_ITS_LENGTH or (kind == "mp3" and indexed) else None
         # Beside a picture, sound that starts late keeps its place.
-        origin = (container.start_time or 0) / av.time_base if container.streams.video else None
-        elapsed, form, to_float = 0.0, None, av.AudioResampler("flt")
+        clock = (container.start_time or 0) / av.time_base if container.streams.video else None
+        check_length((end or 0) - (container.start_time or 0) / av.time_base, max_seconds)
+        form, to_float = None, av.AudioResampler("flt")
         try:
             for frame in container.decode(stream):
                 rate, channels = frame.sample_rate, frame.layout.nb_channels
                 if form != (form := (rate, frame.layout.name, frame.format.name)):
                     to_float = av.AudioResampler("flt")
-                if frame.pts is not None:
-                    origin = frame.time if origin is None else origin
-                    if (gap := frame.time - origin - elapsed) > _GAP:  # dropped packets would shift all that follows
-                        check_length(elapsed + gap, max_seconds)
-                        for left in range(round(gap * rate), 0, -_BLOCK):
-                            yield rate, np.zeros((min(left, _BLOCK), channels), np.float32)
-                        elapsed += gap
-                block = np.concatenate([part.to_ndarray().reshape(-1, channels) for part in to_float.resample(frame)])
-                if (
-                    kind == "mov"
-                    and stated
-                    and frame.time < (end := float((stream.start_time or 0) * frame.time_base) + stated)
-                ):
-                    block = block[: round((end - frame.time) * rate)]  # AAC pads its last frame
-                elapsed += len(block) / rate
+                clock = (frame.time or 0.0) if clock is None else clock
+                if (gap := (frame.time or 0) - clock) > _GAP:  # dropped packets would shift all that follows
+                    check_length(gap, max_seconds)
+                    for left in range(round(gap * rate), 0, -_BLOCK):
+                        yield rate, np.zeros((min(left, _BLOCK), channels), np.float32)
+                    clock += gap
+                parts = [part.to_ndarray().reshape(-1, channels) for part in to_float.resample(frame)]
+                block = np.concatenate(parts, dtype=np.float32)
+                if kind == "mov" and end and clock < end:
+                    block = block[: round((end - clock) * rate)]  # AAC pads its last frame
+                clock += len(block) / rate
                 yield rate, block
         except (av.FFmpegError, OSError) as error:
             # Tags after the last frame, and a browser's last half-written packet, don't decode and do no harm.
-            if not elapsed or (not stated and os.fstat(file.fileno()).st_size - file.tell() > _BLOCK):
+            if form is None or (not end and os.fstat(file.fileno()).st_size - file.tell() > _BLOCK):
                 raise AudioError(_TRUNCATED) from error
-        if elapsed < stated - 0.15 - (container.start_time or 0) / av.time_base * (kind == "matroska"):
-            raise AudioError(f"it is truncated or damaged: {elapsed:.1f} of its {stated:.1f} seconds are there")
+        if end and (clock or 0) < end - _SLACK:
+            raise AudioError(f"{_TRUNCATED}: {clock or 0:.1f} of its {end:.1f} seconds are there")
+
+
+def _stated_end(container: "InputContainer", stream: "AudioStream") -> float | None:
+    """When the file says that its sound ends, in seconds."""
+    if stream.duration and stream.time_base:
+        return float(((stream.start_time or 0) + stream.duration) * stream.time_base)
+    if tagged := re.fullmatch(r"(\d+):(\d+):(\d+\.?\d*)", stream.metadata.get("DURATION", "")):  # Matroska
+        return 3600 * int(tagged[1]) + 60 * int(tagged[2]) + float(tagged[3])
+    return container.duration / 1e6 if container.duration and len(container.streams) == 1 else None

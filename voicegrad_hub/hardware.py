@@ -1,5 +1,7 @@
 """What this machine computes fastest."""
 
+from collections.abc import Callable
+
 import torch
 
 from .errors import VoiceGradError
@@ -14,7 +16,11 @@ def has_bfloat16(device: torch.device) -> bool:
 
 def pick_device(name: str | torch.device) -> torch.device:
     """For "auto": CUDA, then MPS, then the CPU."""
-    present = {"cuda": torch.cuda.is_available, "mps": torch.backends.mps.is_available, "cpu": lambda: True}
+    present: dict[str, Callable[[], bool]] = {
+        "cuda": torch.cuda.is_available,
+        "mps": torch.backends.mps.is_available,
+        "cpu": lambda: True,
+    }
     if name == "auto":
         return torch.device(next(kind for kind, available in present.items() if available()))
     try:

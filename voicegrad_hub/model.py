@@ -199,7 +199,7 @@ class VoiceGrad(nn.Module, PyTorchModelHubMixin):
         with torch.inference_mode():
             return pipeline.vocode(engine, _checked_mel(mel), None, torch.Generator().manual_seed(seed))
 
-    def save_pretrained(  # type: ignore[override]
+    def save_pretrained(
         self,
         save_directory: str | os.PathLike[str],
         *,

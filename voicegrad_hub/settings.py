@@ -61,11 +61,9 @@ def available_samplers(config: Config) -> list[str]:
 
 
 def _number(name: str, value: Any, low: float, high: float, whole: bool = False) -> Any:
-    if (
-        isinstance(value, bool)
-        or not isinstance(value, numbers.Integral if whole else numbers.Real)
-        or not low <= value <= high
-    ):  # type: ignore[operator]
+    kind: type = numbers.Integral if whole else numbers.Real
+    right_kind = isinstance(value, kind) and not isinstance(value, bool)
+    if not (right_kind and low <= value <= high):
         raise VoiceGradError(f"{name} must be a {'whole ' * whole}number from {low} to {high}, not {value!r}.")
     return int(value) if whole else float(value)
 

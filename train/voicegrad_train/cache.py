@@ -29,6 +29,7 @@ class Clip:
     file: Path
     frames: int
     views: int
+    source: str = ""  # a hash of the recording alone
 
     def load(self, names: list[str], start: int = 0, stop: int | None = None) -> list[Tensor]:
         with safe_open(self.file, "pt") as file:
@@ -49,16 +50,18 @@ class FeatureCache:
     def get(self, recording: Path, views: int) -> Clip:
         """Raises AudioError for a recording that cannot be used."""
         digest = hashlib.sha256(f"{_FEATURES_VERSION} {self.encoder_id} {views} ".encode())
+        plain = hashlib.sha256()
         try:
             with recording.open("rb") as source:
                 while block := source.read(1 << 20):
                     digest.update(block)
+                    plain.update(block)
         except OSError as error:
             raise AudioError(f"Cannot read {recording}: {error.strerror}.") from error
         file = self.folder / f"{digest.hexdigest()[:32]}.safetensors"
         try:
             with safe_open(file, "pt") as entry:
-                return Clip(file, entry.get_slice("f0").get_shape()[0], views)
+                return Clip(file, entry.get_slice("f0").get_shape()[0], views, plain.hexdigest())
         except (OSError, SafetensorError):
             pass
         wave = read(recording)
@@ -68,4 +71,4 @@ class FeatureCache:
             raise AudioError(f"Cannot use {recording}: {error}.") from error
         with replacing(file) as partial:
             save_file(tensors, partial)
-        return Clip(file, len(tensors["f0"]), views)
+        return Clip(file, len(tensors["f0"]), views, plain.hexdigest())

@@ -14,6 +14,7 @@ from voicegrad_hub.mel import HOP, SAMPLE_RATE, Samples, log_mel
 from . import augment
 from .glottis import glottal_phase
 
+_SECTION = 3750  # frames; a long recording is analysed a minute at a time
 _PIECE = 1100  # frames that the content encoder hears at once; under 30 s when slowed and padded
 
 
@@ -25,12 +26,19 @@ class Extractor:
     @torch.no_grad()
     def __call__(self, wave: Samples, views: int, rng: Generator) -> dict[str, Tensor]:
         """Tensors whose first axis is the mel's frames. `content0` is of the clip, the others of altered copies."""
-        wave = standardise(np.pad(wave, (0, -len(wave) % HOP)))
+        rows = np.pad(wave, (0, -len(wave) % HOP)).reshape(-1, HOP)
+        found = [self._section(part.ravel(), views, rng) for part in np.array_split(rows, -(-len(rows) // _SECTION))]
+        if not (sections := [section for section in found if section]):
+            raise AudioError("it holds no voiced speech")
+        return {name: torch.cat([section[name] for section in sections]) for name in sections[0]}
+
+    def _section(self, wave: Samples, views: int, rng: Generator) -> dict[str, Tensor] | None:
+        wave = standardise(wave)
         frames = len(wave) // HOP
         track = self.teacher.detect(wave, SAMPLE_RATE, fmin=50, fmax=700)
         voiced = track.confidence > 0.5
         if voiced.sum() < 5:
-            raise AudioError("it holds no voiced speech")
+            return None
         f0 = np.exp(np.interp(np.arange(frames), np.flatnonzero(voiced), np.log(track.pitch_hz[voiced])))
         phase, polarity = glottal_phase(wave, f0, voiced)
         tensors = {

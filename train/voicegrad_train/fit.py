@@ -57,7 +57,7 @@ def fit(
     ids, data = prepare(recipe, corpus, open_cache(cache or output / "cache", shape, processes.device), processes)
     config = new_config(recipe, shape, ids, data, parent)
     if processes.leads:
-        clips = " ".join(clip.file.stem for speaker in data.voices + data.background for clip in speaker)
+        clips = " ".join(clip.source for speaker in data.voices + data.background for clip in speaker)
         recordings = hashlib.sha256(clips.encode()).hexdigest()
         run.begin({**settings, "voices": ids, "recordings": recordings})
         if not run.start.exists():

@@ -62,7 +62,7 @@ class Run:
             recorded["model"] = asdict(parse(Architecture, recorded["model"]))
         if changed := [key for key, value in settings.items() if recorded.get(key, value) != value]:
             raise VoiceGradError(
-                f"The run in {self.folder} began with different {' and '.join(changed)}. Undo the change, or train into "
+                f"The run in {self.folder} began with different {' and '.join(changed)}. Undo that, or train into "
                 "another folder; start_from can carry the weights over."
             )
 

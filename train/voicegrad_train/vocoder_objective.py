@@ -162,7 +162,7 @@ class AdversarialObjective(VocoderObjective):
 
     def backward(self, losses: dict[str, Tensor]) -> None:
         """Both sides learn from one forward pass, each from its own loss."""
-        theirs = sum(loss for name, loss in losses.items() if name.endswith("_discriminator"))
-        ours = sum(loss for name, loss in losses.items() if not name.endswith("_discriminator"))
+        theirs = [loss for name, loss in losses.items() if name.endswith("_discriminator")]
+        ours = [loss for name, loss in losses.items() if not name.endswith("_discriminator")]
         torch.autograd.backward(theirs, inputs=list(self.discriminators.parameters()), retain_graph=True)
         torch.autograd.backward(ours, inputs=list(self.networks.vocoder.parameters()))

@@ -44,11 +44,8 @@ def find_parent(recipe: Recipe) -> tuple[Architecture, Parent | None]:
 def new_config(
     recipe: Recipe, shape: Architecture, ids: list[str], data: TrainingData, parent: Parent | None
 ) -> Config:
-    described = {
-        voice.id: voice.description
-        for voice in (*(parent.config.voices if parent else ()), *recipe.voices)
-        if voice.description
-    }
+    described = {voice.id: voice.description for voice in parent.config.voices} if parent else {}
+    described |= {voice.id: voice.description for voice in recipe.voices if voice.description}
     return Config(
         FORMAT_VERSION,
         tuple(Voice(id, described.get(id, "")) for id in ids),

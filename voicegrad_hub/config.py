@@ -77,6 +77,7 @@ class Config:
     voices: tuple[Voice, ...]
     architecture: Architecture
     background_speakers: int = at_least(0, 0, 1_000_000)
+    sessions: int = at_least(0, 0, 1_000_000)  # the voices' other recording sessions, which are trained on too
     added_voices: int = at_least(0, 0, 10_000)  # the last ones, which `add-voice` gave adapters
     license: str = "other"
     datasets: tuple[Dataset, ...] = ()

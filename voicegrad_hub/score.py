@@ -71,6 +71,7 @@ class ScoreNetwork(nn.Module):
         width, encoder_blocks, denoiser_blocks = shape.width, shape.encoder_blocks, shape.denoiser_blocks
         self.voices = nn.Parameter(0.3 * torch.randn(voices, VOICE_WIDTH))
         self.background = nn.Parameter(0.1 * torch.randn(background, VOICE_WIDTH))  # trained on, never offered
+        self.sessions = nn.Parameter(torch.zeros(config.sessions, VOICE_WIDTH))  # each is added to its voice
         self.width = width
         self.style_sizes = [encoder_blocks * 2 * width, denoiser_blocks * 2 * width, N_MELS]
         self.style = zero_linear(VOICE_WIDTH, sum(self.style_sizes))
@@ -93,10 +94,13 @@ class ScoreNetwork(nn.Module):
             )
             nn.init.normal_(self.adapters[:, :, 0], std=width**-0.5)
 
+    def embed(self, weights: Tensor) -> Tensor:
+        """`weights` blend the voices, then in training background speakers and sessions. Zeros are the average."""
+        return weights @ torch.cat([self.voices, self.background, self.sessions])[: weights.shape[1]]
+
     def styles(self, weights: Tensor) -> Tensor:
-        """`weights` blend the voices, and optionally the background speakers. Zeros are the average speaker."""
         count = len(self.voices)
-        style = self.style(weights @ torch.cat([self.voices, self.background])[: weights.shape[1]])
+        style = self.style(self.embed(weights))
         return torch.cat([style, weights[:, count - self.added : count].to(style.dtype)], dim=-1)
 
     def _adapter(self, gates: Tensor, blocks: slice) -> Adapter | None:

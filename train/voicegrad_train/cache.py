@@ -30,6 +30,7 @@ class Clip:
     frames: int
     views: int
     source: str = ""  # a hash of the recording alone
+    session: int = 0  # counted from 1 over all the voices' other sessions; 0 is a voice's own
 
     def load(self, names: list[str], start: int = 0, stop: int | None = None) -> list[Tensor]:
         with safe_open(self.file, "pt") as file:

@@ -26,6 +26,12 @@ def _speaker(layout: Layout, folders: tuple[str, ...], stem: str) -> str | None:
     return folders[1] if len(folders) > 1 else None
 
 
+def session_of(file: Path) -> str:
+    """A LibriSpeech file's chapter; otherwise the name of its folder."""
+    match = _LIBRISPEECH.fullmatch(file.stem)
+    return match[2] if match else file.parent.name
+
+
 def find_speakers(root: Path, layout: Layout = "auto") -> dict[str, list[Path]]:
     """Each speaker's recordings, both in the order of their names."""
     if not root.is_dir():

@@ -5,10 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+import torch.nn.functional as F
 from numpy.random import Generator
 from torch import Tensor
 
 from voicegrad_hub.mel import MEL_FLOOR
+from voicegrad_hub.score import ScoreNetwork
 
 from .cache import Clip
 
@@ -57,6 +59,13 @@ class TrainingData:
     def draw(self, rng: Generator, frames: int, background: float) -> Crop:
         pool = self.background_pool if self.background and rng.random() < background else self.voice_pool
         return pool.draw(rng, frames)
+
+
+def speaker_weights(score: ScoreNetwork, speakers: list[int], sessions: list[int]) -> Tensor:
+    """The rows that `ScoreNetwork.embed` takes for these speakers in these sessions."""
+    own = F.one_hot(torch.tensor(speakers), len(score.voices) + len(score.background))
+    other = F.one_hot(torch.tensor(sessions), 1 + len(score.sessions))[:, 1:]
+    return torch.cat([own, other], dim=1).to(score.voices)
 
 
 def mel_statistics(clips: list[Clip]) -> tuple[Tensor, Tensor]:

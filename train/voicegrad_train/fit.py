@@ -76,10 +76,10 @@ def fit(
             _run_stage(recipe, stage, earlier, config, data, run, processes)
         finally:
             if processes.leads:
-                export(output, config, run.weights(list(recipe.stages)), run.start)
+                export(output, config, run.weights(list(recipe.stages)), run.start, data)
         processes.wait()
     if processes.leads:
-        export(output, config, run.weights(list(recipe.stages)), run.start)
+        export(output, config, run.weights(list(recipe.stages)), run.start, data)
 
 
 def _objective(stage: Stage, networks: Networks, data: TrainingData, shape: Architecture, scratch: Path) -> Objective:

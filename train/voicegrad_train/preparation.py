@@ -1,6 +1,7 @@
 """From a recipe's folders to cached features."""
 
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import torch
@@ -12,7 +13,7 @@ from voicegrad_hub.errors import AudioError, VoiceGradError
 from voicegrad_hub.hardware import has_bfloat16
 
 from .cache import Clip, FeatureCache
-from .corpus import find_speakers
+from .corpus import find_speakers, session_of
 from .data import TrainingData
 from .processes import Processes
 from .recipe import Recipe
@@ -34,6 +35,19 @@ def _chosen(recipe: Recipe, root: Path) -> dict[str, list[Path]]:
         if voice.id not in found:
             raise VoiceGradError(f"The recipe's voice {voice.id!r} is not in the corpus, which has {', '.join(found)}.")
     return {voice.id: found[voice.id][voice.first - 1 : voice.last] for voice in recipe.voices} or found
+
+
+def _other_sessions(recipe: Recipe, voices: dict[str, list[Path]]) -> dict[Path, int]:
+    """A number for each file that is not from its voice's chosen session."""
+    numbers: dict[tuple[str, str], int] = {}
+    sessions = {}
+    for voice in (voice for voice in recipe.voices if voice.session):
+        if voice.session not in (known := sorted(set(map(session_of, voices[voice.id])))):
+            raise VoiceGradError(f"The voice {voice.id!r} has no session {voice.session!r}, only {', '.join(known)}.")
+        for file in voices[voice.id]:
+            if session_of(file) != voice.session:
+                sessions[file] = numbers.setdefault((voice.id, session_of(file)), len(numbers) + 1)
+    return sessions
 
 
 def _extract(cache: FeatureCache, jobs: list[tuple[Path, int]], processes: Processes) -> dict[tuple[Path, int], Clip]:
@@ -62,7 +76,10 @@ def prepare(recipe: Recipe, root: Path, cache: FeatureCache, processes: Processe
     valid = {name: valid.get(name, [])[: max(_VALID_CLIPS // len(voices), 1)] for name in voices}
     groups = [(voices, data.views), (background, data.background_views), (valid, 1)]
     jobs = [(file, views) for group, views in groups for files in group.values() for file in files]
-    clips = _extract(cache, jobs, processes)
+    sessions = _other_sessions(recipe, voices)
+    clips = {
+        job: replace(clip, session=sessions.get(job[0], 0)) for job, clip in _extract(cache, jobs, processes).items()
+    }
     own, others, held_out = (
         [[clips[file, views] for file in files if (file, views) in clips] for files in group.values()]
         for group, views in groups

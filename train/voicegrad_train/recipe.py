@@ -33,6 +33,7 @@ class VoiceChoice:
     description: str = ""
     first: int = at_least(1, 1)
     last: int | None = at_least(1, None)
+    session: str | None = None  # the recording session whose sound the voice should have
 
 
 @dataclass(frozen=True)
@@ -55,6 +56,8 @@ class Stage:
     without_content: float = at_least(0, 0.3, 1)
     # score: the share of those two kinds whose noise is partly a difference between speakers
     speaker_noise: float = at_least(0, 0.6, 1)
+    # score: the step from which a voice's other recording sessions are told apart from its own
+    sessions_from: int = at_least(0, 0)
     # vocoder and adversarial: the reward for differing from a twin with other noise; 1 is the energy distance
     repulsion: float = at_least(0, 1.0, 1)
     # adversarial: the share of mels that come from the score network, and the weights of three losses

@@ -14,7 +14,7 @@ from voicegrad_hub.pitch import Pitch, to_scale
 from voicegrad_hub.schedules import Schedule
 from voicegrad_hub.score import SIGMA_MAX, SIGMA_MIN, Context, Scaling, ScoreNetwork, pitch_input
 
-from .data import Crop, Pool, TrainingData, stack
+from .data import Crop, Pool, TrainingData, speaker_weights, stack
 from .objective import Objective
 from .recipe import Stage
 
@@ -68,9 +68,9 @@ class ScoreObjective(Objective):
     def parts(self) -> dict[str, nn.Module]:
         return {"score": self.network}
 
-    def _weights(self, crops: list[Crop]) -> Tensor:
-        speakers = torch.tensor([crop.speaker for crop in crops], device=self.device)
-        return F.one_hot(speakers, len(self.network.voices) + len(self.network.background)).float()
+    def _weights(self, crops: list[Crop], step: int) -> Tensor:
+        sessions = [crop.clip.session * (step >= self.stage.sessions_from) for crop in crops]
+        return speaker_weights(self.network, [crop.speaker for crop in crops], sessions)
 
     def losses(self, rng: Generator, step: int) -> dict[str, Tensor]:
         stage, pitched, voiced = self.stage, self.with_pitch, self.with_content
@@ -81,7 +81,7 @@ class ScoreObjective(Objective):
 
         # Now and then the voice is withheld, which teaches the average speaker that guidance moves away from.
         known = torch.tensor(rng.random((stage.batch, 1)) > 0.03, device=self.device)
-        styles = self.network.styles(self._weights(crops) * known)
+        styles = self.network.styles(self._weights(crops, step) * known)
         pitch = pitch_input(Pitch(f0[:voiced], _unsure(voicing[:voiced])))
         pitch[pitched:] = 0
         kept = torch.rand_like(content[:voiced, :1]) > 0.1
@@ -97,7 +97,7 @@ class ScoreObjective(Objective):
         epsilon = torch.randn_like(clean)
         if self.disguised:
             copy = self._in_other_voices(
-                rng, crops, content, Pitch(f0, voicing), clean[:voiced] - context.centre[:voiced]
+                rng, step, crops, content, Pitch(f0, voicing), clean[:voiced] - context.centre[:voiced]
             )
             at = self.disguised
             epsilon[at] = _speaker_noise(clean[at], copy, sigma[at], epsilon[at])
@@ -124,7 +124,7 @@ class ScoreObjective(Objective):
 
     @torch.no_grad()
     def _in_other_voices(
-        self, rng: Generator, crops: list[Crop], content: Tensor, pitch: Pitch, detail: Tensor
+        self, rng: Generator, step: int, crops: list[Crop], content: Tensor, pitch: Pitch, detail: Tensor
     ) -> Tensor:
         """The disguised rows as the network itself would convert them, with another row's unpredictable detail."""
         at, voices = self.disguised, len(self.network.voices)
@@ -138,7 +138,7 @@ class ScoreObjective(Objective):
         ]
         shift = torch.stack(theirs) / medians[[crops[row].speaker for row in at]]
         f0 = pitch.f0[at] * shift[:, None] * _wander(pitch.f0[at], 0.08).exp()
-        styles = self.network.styles(self._weights(others))
+        styles = self.network.styles(self._weights(others, step))
         context, _ = self.network.encode(styles, content[at], pitch_input(Pitch(f0, pitch.voicing[at])))
         return context.centre + detail[rng.integers(max(self.with_pitch, 1), size=len(at))].flip(1)
 

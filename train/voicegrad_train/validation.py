@@ -13,11 +13,14 @@ from voicegrad_hub.schedules import CosineSchedule
 from voicegrad_hub.score import ScoreNetwork
 
 from .cache import Clip
+from .data import speaker_weights
 
 _SHOWN = 2  # clips
 
 
-def _weights(networks: Networks, speaker: int) -> Tensor:
+def _weights(networks: Networks, speaker: int, clip: Clip) -> Tensor:
+    if isinstance(networks.score, ScoreNetwork):
+        return speaker_weights(networks.score, [speaker], [clip.session])
     return F.one_hot(torch.tensor([speaker]), len(networks.pitch_range)).to(networks.pitch_range)
 
 
@@ -28,7 +31,7 @@ def reconstruct(networks: Networks, clip: Clip, speaker: int, view: int = 0) -> 
         tensor[None].to(networks.pitch_range.device) for tensor in clip.load(["mel", f"content{view}", "f0", "voicing"])
     )
     schedule = CosineSchedule()
-    score = networks.score.score(schedule, _weights(networks, speaker), clip.frames, content, Pitch(f0, voicing))
+    score = networks.score.score(schedule, _weights(networks, speaker, clip), clip.frames, content, Pitch(f0, voicing))
     *_, x = few_step(score, torch.zeros_like(mel), schedule, generator=torch.Generator())
     return networks.statistics.restore(x[0])
 
@@ -40,7 +43,9 @@ def _denoise(networks: Networks, clip: Clip, speaker: int, schedule_name: str, b
     schedule, level = PAPER_SCHEDULES[schedule_name], {"dpm": 10, "dsm": 2}[schedule_name]
     noise = torch.randn(mel.shape, generator=torch.Generator().manual_seed(0)).to(mel.device)
     x = schedule.signal(level) * networks.statistics.normalise(mel) + schedule.noise(level) * noise
-    score = networks.score.score(schedule, _weights(networks, speaker), clip.frames, content if bnf else None, None)
+    score = networks.score.score(
+        schedule, _weights(networks, speaker, clip), clip.frames, content if bnf else None, None
+    )
     return networks.statistics.restore((x - schedule.noise(level) * score(x, level))[0] / schedule.signal(level))
 
 

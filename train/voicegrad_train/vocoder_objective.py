@@ -15,7 +15,7 @@ from voicegrad_hub.networks import Networks
 from voicegrad_hub.score import VOICE_WIDTH, ScoreNetwork
 
 from .cache import Clip
-from .data import Crop, TrainingData, stack
+from .data import Crop, TrainingData, speaker_weights, stack
 from .discriminator import Discriminator, MelDiscriminator
 from .objective import Objective
 from .recipe import Stage
@@ -67,7 +67,7 @@ class Attempt(NamedTuple):
     made: _Analysis
     real: _Analysis
     given: Tensor  # the vocoder's input
-    speakers: list[int]
+    crops: list[Crop]
 
 
 class VocoderObjective(Objective):
@@ -79,12 +79,12 @@ class VocoderObjective(Objective):
         return mel + rng.uniform(0, 0.08) * torch.randn_like(mel) if rng.random() < 0.3 else mel
 
     def attempt(self, rng: Generator) -> Attempt:
-        rows, speakers = [], []
+        rows, crops = [], []
         for _ in range(self.stage.batch):
             crop = self.data.draw(rng, self.stage.frames, self.stage.background)
             mel, *rest = crop.load(["mel", "f0", "voicing", "phase", "wave"])
             rows.append([self.input_mel(rng, crop, mel), *rest])
-            speakers.append(crop.speaker)
+            crops.append(crop)
         mel, f0, voicing, phase, wave = stack(rows, self.device)
         vocoder = self.networks.vocoder
         controls = vocoder.controls(mel, f0)
@@ -98,7 +98,7 @@ class VocoderObjective(Objective):
             "spectra": made.distance(real) - self.stage.repulsion * made.distance(twin),
             "phase": 0.5 * _phase_error(made.spectra[1], real.spectra[1], voicing),
         }
-        return Attempt(losses, made, real, mel, speakers)
+        return Attempt(losses, made, real, mel, crops)
 
     def losses(self, rng: Generator, step: int) -> dict[str, Tensor]:
         return self.attempt(rng).losses
@@ -111,17 +111,18 @@ class AdversarialObjective(VocoderObjective):
         super().__init__(networks, data, stage)
         self.discriminators = nn.ModuleList([*(Discriminator(size // 2 + 1) for size in SIZES), MelDiscriminator()])
         self.discriminators.to(self.device)
-        score = networks.score
-        count = len(data.voices) + len(data.background)
-        self.voices = (
-            torch.cat([score.voices, score.background]).detach()
-            if isinstance(score, ScoreNetwork)
-            else torch.zeros(count, VOICE_WIDTH, device=self.device)
-        )
         self.scratch = scratch
 
     def parts(self) -> dict[str, nn.Module]:
         return {**super().parts(), "discriminators": self.discriminators}
+
+    @torch.no_grad()
+    def _voices(self, crops: list[Crop]) -> Tensor:
+        if not isinstance(score := self.networks.score, ScoreNetwork):
+            return torch.zeros(len(crops), VOICE_WIDTH, device=self.device)
+        return score.embed(
+            speaker_weights(score, [crop.speaker for crop in crops], [crop.clip.session for crop in crops])
+        )
 
     def _prediction(self, clip: Clip, speaker: int, view: int) -> Clip:
         """The score network's mel for a whole clip, computed once and kept on disk."""
@@ -139,7 +140,7 @@ class AdversarialObjective(VocoderObjective):
         return crop._replace(clip=prediction).load(["mel"])[0]
 
     def losses(self, rng: Generator, step: int) -> dict[str, Tensor]:
-        losses, made, real, mel, speakers = self.attempt(rng)
+        losses, made, real, mel, crops = self.attempt(rng)
         # Discriminators reward any lifelike envelope. This holds the vocoder to the one that it was asked for.
         drift = made.mel - mel[:, _MARGIN : _MARGIN + made.mel.shape[1]].clamp_min(MEL_FLOOR)
         losses["envelope"] = self.stage.envelope_weight * _NEPERS * F.avg_pool1d(drift, 4, 2).abs().mean()
@@ -147,7 +148,7 @@ class AdversarialObjective(VocoderObjective):
         turn = step % len(SIZES)
         verdicts = {
             "spectrum": [self.discriminators[turn](audio.logs[turn]) for audio in (made, real)],
-            "mel": [self.discriminators[-1](audio.mel, self.voices[speakers]) for audio in (made, real)],
+            "mel": [self.discriminators[-1](audio.mel, self._voices(crops)) for audio in (made, real)],
         }
         weights = {"spectrum": self.stage.adversarial_weight, "mel": self.stage.mel_adversarial_weight}
         for name, ((made_score, made_features), (real_score, real_features)) in verdicts.items():

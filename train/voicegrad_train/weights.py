@@ -51,6 +51,7 @@ def new_config(
         tuple(Voice(id, described.get(id, "")) for id in ids),
         shape,
         background_speakers=len(data.background),
+        sessions=max(clip.session for clips in data.voices for clip in clips),
         license=recipe.license,
         datasets=tuple(dict.fromkeys((*recipe.datasets, *(parent.config.datasets if parent else ())))),
     )
@@ -78,7 +79,7 @@ def initial_networks(config: Config, data: TrainingData, parent: Parent | None) 
                     weight[row] = theirs[name][parent.config.speakers.index(id)]
         elif name in theirs and theirs[name].shape == weight.shape:
             weight.copy_(theirs[name])
-        elif name != "score.background":
+        elif name not in ("score.background", "score.sessions"):
             raise VoiceGradError(f"The recipe's [model] gives {name} another shape than it has in start_from.")
     return networks
 
@@ -89,7 +90,9 @@ def assemble(config: Config, weights: dict[str, Tensor], source: Path) -> Networ
     return networks
 
 
-def export(output: Path, config: Config, weights: dict[str, Tensor], source: Path) -> None:
-    """Write a checkpoint, rounded to half precision."""
+def export(output: Path, config: Config, weights: dict[str, Tensor], source: Path, data: TrainingData) -> None:
+    """Write a checkpoint, rounded to half precision. A voice speaks in the pitch range of its own session."""
+    own = [[clip for clip in clips if not clip.session] or clips for clips in data.voices]
+    weights = {**weights, "pitch_range": torch.stack([pitch_range(clips) for clips in own])}
     write_checkpoint(output, config, assemble(config, weights, source).half().float())
     write_card(output, config)

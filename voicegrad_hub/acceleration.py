@@ -1,6 +1,7 @@
 """Copies of the networks that only run forwards, on a CPU, as fast as it can."""
 
 import copy
+from functools import cache
 from typing import TypeVar
 
 import torch
@@ -34,6 +35,7 @@ class PackedLinear(nn.Module):
         )
 
 
+@cache
 def _can_pack() -> bool:
     """The operators are PyTorch's own but not public, so they are tried before they are relied on."""
     try:

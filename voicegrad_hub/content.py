@@ -34,7 +34,11 @@ class _Attention(nn.Module):
         q, k, v = (
             p(x).unflatten(-1, (-1, _HEAD_WIDTH)).transpose(1, 2) for p in (self.q_proj, self.k_proj, self.v_proj)
         )
-        return self.out_proj(F.scaled_dot_product_attention(q, k, v).transpose(1, 2).flatten(2))
+        if q.dtype == torch.bfloat16 and q.is_cpu:  # there, the fused kernel takes twice as long
+            mixed = (q * _HEAD_WIDTH**-0.5 @ k.contiguous().mT).softmax(-1) @ v.contiguous()
+        else:
+            mixed = F.scaled_dot_product_attention(q, k, v)
+        return self.out_proj(mixed.transpose(1, 2).flatten(2))
 
 
 class _Layer(nn.Module):

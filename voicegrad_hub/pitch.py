@@ -90,8 +90,8 @@ class PitchTracker(nn.Module):
         """The pitch of one clip's (frames, N_MELS)."""
         classes, voicing = (out[0] for out in self.logits(self.features(mel, magnitude)[None]))
         chances, voicing = classes.softmax(-1), voicing.sigmoid()
-        index = torch.arange(PITCH_CLASSES, device=mel.device)
-        near = chances * ((index - chances.argmax(-1, keepdim=True)).abs() <= 4)
+        index = chances.argmax(-1, keepdim=True).clamp(4, PITCH_CLASSES - 5) + torch.arange(-4, 5, device=mel.device)
+        near = chances.gather(-1, index)
         certainty = near.sum(-1)
         f0 = from_scale((near * index).sum(-1) / certainty / (PITCH_CLASSES - 1))
         return Pitch(bridge(f0, (voicing > 0.5) & (certainty > 0.5)), voicing)

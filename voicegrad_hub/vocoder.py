@@ -98,7 +98,7 @@ class Vocoder(nn.Module):
 
     @staticmethod
     def _sources(f0: Tensor, phase: Tensor, generator: torch.Generator | None) -> Tensor:
-        """The spectra of pulses, steady noise and pulsing noise, (3, batch, steps, bins, 2). Each has unit power."""
+        """The spectra of pulses, steady noise and pulsing noise, (3, batch, steps, bins). Each has unit power."""
         period = SAMPLE_RATE / _stretch(f0, HOP)
         offset = phase - phase.round()
         bump = torch.cos(math.pi * offset).square()
@@ -107,7 +107,7 @@ class Vocoder(nn.Module):
         noise = gaussian_like(phase, generator)
         sources = F.pad(torch.stack([pulses, noise, 2 * noise * bump * bump]), (_STEP, 0))
         frames = sources.unfold(-1, 2 * _STEP, _STEP) * torch.hann_window(2 * _STEP, device=f0.device)
-        return torch.view_as_real(torch.fft.rfft(F.pad(frames, (_LEAD, _N_FFT - 2 * _STEP - _LEAD))))
+        return torch.fft.rfft(F.pad(frames, (_LEAD, _N_FFT - 2 * _STEP - _LEAD)))
 
     @staticmethod
     def _filter(sources: Tensor, bands: Tensor, controls: Tensor) -> Tensor:
@@ -121,12 +121,8 @@ class Vocoder(nn.Module):
         voice = log_gain(voice)
         angle = _times(voice, _to_minimum_phase(_POINTS[0])) + _times(twist, _to_bins(_POINTS[1]))
         size, steady, pulsing = gain(voice), gain(log_gain(steady - 1.5)), gain(log_gain(pulsing - 2.5))
-        cos, sin = size * angle.cos(), size * angle.sin()
-        real, imaginary = sources.movedim(-1, 0).contiguous()
-        spectrum = torch.complex(
-            cos * real[0] - sin * imaginary[0] + steady * real[1] + pulsing * real[2],
-            sin * real[0] + cos * imaginary[0] + steady * imaginary[1] + pulsing * imaginary[2],
-        )
+        response = torch.complex(size * angle.cos(), size * angle.sin())
+        spectrum = (response * sources[0]).addcmul(sources[1], steady).addcmul(sources[2], pulsing)
         parts = torch.fft.irfft(spectrum).unflatten(-1, (-1, _STEP)).unbind(2)
         wave = torch.stack([F.pad(part, (0, 0, i, len(parts) - i)) for i, part in enumerate(parts)]).sum(0).flatten(1)
         return wave[:, _STEP + _LEAD :][:, : controls.shape[1] * _STEP]

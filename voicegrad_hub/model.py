@@ -5,7 +5,7 @@ import tempfile
 import threading
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import torch
@@ -56,7 +56,7 @@ class VoiceGrad(nn.Module, PyTorchModelHubMixin):
         device: str | torch.device = "cpu",
         precision: str = "auto",
         vocoder: str | os.PathLike[str] | None = None,
-    ) -> Self:
+    ) -> "VoiceGrad":
         """Load the bundled checkpoint, a folder or a Hub id.
 
         Args:

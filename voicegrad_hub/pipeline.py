@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .articulation import articulate
 from .dynamics import Dynamics, apply_gain, prominence
 from .engine import Engine
 from .level import standardise
@@ -124,6 +125,8 @@ def convert_mel(
             if update % keep_every == 0:
                 piece.add(kept[update // keep_every - 1], networks.statistics.restore(moved[0]))
             advance((piece.last - piece.first) / frames / settings.updates)
+    if settings.sampler == "fast":
+        kept[-1] = articulate(kept[-1])
     return kept, f0
 
 

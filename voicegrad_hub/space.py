@@ -11,7 +11,7 @@ from .errors import CheckpointError
 from .hub import CONFIG_FILE, hub_errors
 from .text import markdown
 
-_PYTHON = "3.12"
+_PYTHON = "3.10"  # the version that ZeroGPU documents
 
 
 def _files(model_id: str) -> dict[str, Path | bytes]:

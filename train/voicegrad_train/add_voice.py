@@ -36,7 +36,7 @@ from .recipe import Stage
 from .score_objective import ScoreObjective
 
 MIN_SECONDS = 30  # of speech, without its pauses
-STEPS = 600
+STEPS = 1000
 _VIEWED_SECONDS = 1500  # altered copies are made until there is about this much to learn from
 _PER_VOICE = ("pitch_range", "score.voices", "score.adapters")
 

@@ -118,7 +118,7 @@ def _parser() -> argparse.ArgumentParser:
     add.add_argument("--name", required=True, help="the new voice's id")
     add.add_argument("--output", type=Path, required=True, metavar="DIR", help="a new folder for the checkpoint")
     add.add_argument("--description", default="", help="a few words for the demo's list")
-    add.add_argument("--steps", type=_count, metavar="N", help="training steps (default: 600)")
+    add.add_argument("--steps", type=_count, metavar="N", help="training steps (default: 1000)")
     add.set_defaults(handler=_add_voice)
 
     evaluate = commands.add_parser("evaluate", parents=[model], help="measure MOS, similarity, CER and MCD")

@@ -130,9 +130,12 @@ class Evaluator:
 
     def _print(self, voice: str) -> np.ndarray:
         if voice not in self._prints:
-            if not (files := find_recordings(self.references / voice)[:_REFERENCE_CLIPS]):
+            if not (files := find_recordings(self.references / voice)):
                 raise VoiceGradError(f"Similarity needs real recordings of {voice!r} in {self.references / voice}.")
-            self._prints[voice] = judges.voice_print([read(file) for file in files])
+            spread = np.unique(
+                np.linspace(0, len(files) - 1, _REFERENCE_CLIPS).round().astype(int)
+            )  # over every session
+            self._prints[voice] = judges.voice_print([read(files[i]) for i in spread])
         return self._prints[voice]
 
     def run(self, label: str, trials: list[Trial], **settings: Any) -> list[Outcome]:

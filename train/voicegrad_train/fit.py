@@ -13,7 +13,7 @@ from torch.utils.tensorboard import SummaryWriter
 from voicegrad_hub.checkpoint import read_tensors
 from voicegrad_hub.config import Architecture, Config
 from voicegrad_hub.errors import VoiceGradError
-from voicegrad_hub.hub import WEIGHTS_FILE
+from voicegrad_hub.hub import CARD_FILE, CONFIG_FILE, WEIGHTS_FILE
 from voicegrad_hub.networks import PAPER_SCHEDULES, Networks
 
 from .data import TrainingData
@@ -44,8 +44,10 @@ def fit(
 ) -> None:
     """Train what is left of the recipe, or of its stage `only`, and write the checkpoint so far to `output`."""
     run = Run(output / "run")
-    if (output / WEIGHTS_FILE).exists() and not run.start.exists():
-        raise VoiceGradError(f"{output} already holds a model that this run did not make. Choose another folder.")
+    if not run.start.exists():
+        for name in (WEIGHTS_FILE, CONFIG_FILE, CARD_FILE):
+            if (output / name).exists():
+                raise VoiceGradError(f"{output / name} exists, and this run did not make it. Choose another output.")
     if only and only not in (names := [stage.name for stage in recipe.stages]):
         raise VoiceGradError(f"The recipe has no stage {only!r}; its stages are {', '.join(names)}.")
     shape, parent = find_parent(recipe)

@@ -18,6 +18,7 @@ _LEVELS = {  # the highest L′, the default, and a line of help
 _SWEEP_SECONDS = 60
 _CSS = """
 .gradio-container { max-width: 1000px !important; width: 100% !important; margin: 0 auto; }
+#before:has(.empty), #after:has(.empty) { display: none; }
 #fine-print p { font-size: var(--text-sm); }
 @media (max-width: 600px) { .gradio-container .app { padding-inline: 12px !important; } }
 """
@@ -133,6 +134,7 @@ def build(model: VoiceGrad) -> gr.Blocks:
 def serve(model: str | None, host: str | None = None, port: int | None = None) -> None:
     """Load a model, warm it, and serve the page until stopped."""
     device = "cpu" if os.environ.get("SPACES_ZERO_GPU") else "auto"
+    theme = gr.themes.Default(primary_hue="indigo", font=["system-ui", "sans-serif"], font_mono=["monospace"])
     build(VoiceGrad.from_pretrained(model, device=device)).launch(
         server_name=host,
         server_port=port,
@@ -142,8 +144,6 @@ def serve(model: str | None, host: str | None = None, port: int | None = None) -
         enable_monitoring=False,
         run_history=False,
         footer_links=["api", "gradio"],
-        theme=gr.themes.Default(
-            primary_hue="indigo", font=["system-ui", "sans-serif"], font_mono=["ui-monospace", "monospace"]
-        ),
+        theme=theme.set(body_text_color_subdued="*neutral_500", body_text_color_subdued_dark="*neutral_400"),
         css=_CSS,
     )

@@ -1,0 +1,73 @@
+import os
+
+os.environ["GRADIO_ANALYTICS_ENABLED"] = "False"
+os.environ["HF_HUB_DISABLE_TELEMETRY"] = "1"
+
+import pytest
+import torch
+from hypothesis import settings
+from safetensors.torch import save_file
+
+from stand_in_hub import StandInHub
+from support import tiny_architecture
+from voicegrad_hub import VoiceGrad, examples
+from voicegrad_hub.config import FORMAT_VERSION, Config, Voice
+from voicegrad_hub.content import ContentEncoder
+from voicegrad_hub.networks import Networks
+from voicegrad_hub.reading import read
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def model():
+    """The shipped weights."""
+    return VoiceGrad.from_pretrained()
+
+
+@pytest.fixture(scope="session")
+def man():
+    return read(examples.MAN)
+
+
+@pytest.fixture(scope="session")
+def woman():
+    return read(examples.WOMAN)
+
+
+@pytest.fixture(scope="session")
+def tiny_whisper(tmp_path_factory):
+    """A folder with a random encoder in Whisper's format."""
+    folder = tmp_path_factory.mktemp("whisper")
+    torch.manual_seed(0)
+    encoder = ContentEncoder(64, 1)
+    torch.nn.init.normal_(encoder.embed_positions["weight"], std=0.01)
+    save_file({f"model.encoder.{name}": w for name, w in encoder.state_dict().items()}, folder / "model.safetensors")
+    return folder
+
+
+@pytest.fixture(scope="session")
+def tiny_model(tiny_whisper):
+    """Makes small models with random weights."""
+
+    def make(voices=("a", "b"), added_voices=0, **shape):
+        torch.manual_seed(0)
+        architecture = tiny_architecture(tiny_whisper, **shape)
+        config = Config(
+            FORMAT_VERSION, tuple(Voice(id, f"about {id}") for id in voices), architecture, 2, 1, added_voices
+        )
+        networks = Networks(config)
+        with torch.no_grad():
+            for weight in networks.parameters():  # some layers start at zero, and would hide what is behind them
+                weight += 0.02 * torch.randn_like(weight)
+        networks.statistics.mean -= 2.5
+        return VoiceGrad(config, networks.eval())
+
+    return make
+
+
+@pytest.fixture
+def hub(tmp_path):
+    with StandInHub(tmp_path / "hub-home") as running:
+        yield running

@@ -1,0 +1,37 @@
+"""What a release saved opens in every later one. `formats/N` was written by format N and is never edited."""
+
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from safetensors.torch import load_file
+
+from voicegrad_hub import VoiceGrad, examples
+from voicegrad_hub.config import FORMAT_VERSION
+from voicegrad_train.cli import main
+
+
+@pytest.fixture(params=range(1, FORMAT_VERSION + 1))
+def saved(request, tmp_path, monkeypatch):
+    shutil.copytree(Path(__file__).parent / "formats" / str(request.param), tmp_path, dirs_exist_ok=True)
+    monkeypatch.chdir(tmp_path)
+
+
+def test_an_old_checkpoint_gives_the_mel_that_it_gave(saved):
+    model = VoiceGrad.from_pretrained("checkpoint", precision="float32")
+    for speaker, expected in load_file("expected.safetensors").items():
+        mel = model.convert_mel(np.full((80, 8), -2.0), speaker, sampler="dpm", bnf=False, temperature=0)
+        np.testing.assert_allclose(mel, expected, atol=1e-3)
+
+
+def test_an_old_recipe_and_run_go_on(saved, capsys):
+    Path("him").mkdir()
+    shutil.copy(examples.MAN, "him")
+    state = load_file("out/run/second/state.safetensors")
+    assert main(["fit", "recipe.toml", "--output", "out"]) == 0
+    assert f"{int(state['step'])}/3" in capsys.readouterr().err
+    result = load_file("out/run/second/result.safetensors")["tracker.inlet.weight"]
+    torch.testing.assert_close(result, state["weights/tracker.inlet.weight"], atol=0.01, rtol=0)
+    assert VoiceGrad.from_pretrained("out").speakers == ["him"]

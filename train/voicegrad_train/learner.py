@@ -5,6 +5,7 @@ from collections import defaultdict
 import torch
 from torch import Tensor, nn
 
+from .muon import muon
 from .recipe import Stage
 
 
@@ -24,7 +25,7 @@ def _optimisers(part: nn.Module, stage: Stage) -> list[torch.optim.Optimizer]:
     ]
     if matrices:
         momentum = 0.8 if stage.kind == "adversarial" else 0.92
-        optimisers.append(torch.optim.Muon(matrices, rate, decay, momentum, ns_steps=4, adjust_lr_fn="match_rms_adamw"))
+        optimisers.append(muon(matrices, rate, decay, momentum))
     return optimisers
 
 

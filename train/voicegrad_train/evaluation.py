@@ -4,6 +4,7 @@ import csv
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import permutations
+from operator import attrgetter
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -67,20 +68,38 @@ class Outcome:
     mcd_and_lfc: tuple[float, float] | None
 
 
+def mean(outcomes: list[Outcome], figure: str) -> float:
+    """Of an attribute such as "converted.mos". No other judge is asked."""
+    return float(np.mean([attrgetter(figure)(each) for each in outcomes]))
+
+
+def cer_added_and_source(outcomes: list[Outcome]) -> tuple[float, float] | tuple[None, None]:
+    if not (read_out := [each for each in outcomes if each.text]):
+        return None, None
+    texts = [each.text or "" for each in read_out]
+    source = judges.character_error_rate(texts, [each.source.heard for each in read_out])
+    return judges.character_error_rate(texts, [each.converted.heard for each in read_out]) - source, source
+
+
+def mean_mcd_and_lfc(outcomes: list[Outcome]) -> tuple[float, float] | tuple[None, None]:
+    if not (parallel := [each.mcd_and_lfc for each in outcomes if each.mcd_and_lfc]):
+        return None, None
+    mcd, lfc = np.mean(parallel, axis=0).tolist()
+    return mcd, lfc
+
+
 def summarise(name: str, outcomes: list[Outcome]) -> Figures:
-    cer = source_cer = None
-    if read_out := [each for each in outcomes if each.text]:
-        texts = [each.text or "" for each in read_out]
-        source_cer = judges.character_error_rate(texts, [each.source.heard for each in read_out])
-        cer = judges.character_error_rate(texts, [each.converted.heard for each in read_out]) - source_cer
-    parallel = [each.mcd_and_lfc for each in outcomes if each.mcd_and_lfc]
-    mcd, lfc = np.mean(parallel, axis=0).tolist() if parallel else (None, None)
-    scores = [
-        (each.converted.mos, each.source.mos, each.similarity, each.converted.dnsmos, each.source.dnsmos)
-        for each in outcomes
-    ]
-    mos, source_mos, similarity, dnsmos, source_dnsmos = np.mean(scores, axis=0).tolist()
-    return Figures(name, len(outcomes), mos, source_mos, similarity, dnsmos, source_dnsmos, cer, source_cer, mcd, lfc)
+    return Figures(
+        name,
+        len(outcomes),
+        mean(outcomes, "converted.mos"),
+        mean(outcomes, "source.mos"),
+        mean(outcomes, "similarity"),
+        mean(outcomes, "converted.dnsmos"),
+        mean(outcomes, "source.dnsmos"),
+        *cer_added_and_source(outcomes),
+        *mean_mcd_and_lfc(outcomes),
+    )
 
 
 class Evaluator:

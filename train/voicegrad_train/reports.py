@@ -15,7 +15,7 @@ from voicegrad_hub.config import Evaluation, Figures, write_config
 from voicegrad_hub.hub import CONFIG_FILE
 from voicegrad_hub.text import table
 
-from .evaluation import Evaluator, Trial, summarise
+from .evaluation import Evaluator, Trial, cer_added_and_source, mean, mean_mcd_and_lfc, summarise
 
 # The paper's MCD, LFC, CER added and MOS drop, as the mean of bdl→slt and slt→bdl.
 PAPER = {
@@ -54,13 +54,14 @@ def _variants(evaluator: Evaluator) -> dict[str, dict[str, Any]]:
 def paper_table(evaluator: Evaluator, trials: list[Trial]) -> str:
     rows = []
     for name, settings in _variants(evaluator).items():
-        found = summarise(name, evaluator.run(name, trials, **settings))
-        ours = (found.mcd, found.lfc, found.cer_added, found.source_mos - found.mos)
+        found = evaluator.run(name, trials, **settings)
+        drop = mean(found, "source.mos") - mean(found, "converted.mos")
+        ours = (*mean_mcd_and_lfc(found), cer_added_and_source(found)[0], drop)
         cells = [
             f"{'' if mine is None else f'{mine:.2f}'} ({theirs})"
             for mine, theirs in zip(ours, PAPER[name], strict=True)
         ]
-        rows.append([name, *cells, f"{found.similarity:.3f}"])
+        rows.append([name, *cells, f"{mean(found, 'similarity'):.3f}"])
     return table(["ours (the paper's)", "MCD", "LFC", "CER added", "MOS drop", "similarity"], rows)
 
 
@@ -69,12 +70,14 @@ def plot_levels(evaluator: Evaluator, trials: list[Trial], path: Path) -> None:
     axes = dict(zip(_SWEPT_LEVELS, figure.subplots(2, 3), strict=True))
     for name, settings in _variants(evaluator).items():
         levels = _SWEPT_LEVELS[settings["sampler"]]
-        rows = [
-            summarise(name, evaluator.run(f"{name} {level}", trials, start_level=level, **settings)) for level in levels
-        ]
-        titles = {"mcd": "MCD (dB)", "cer_added": "CER added (%)", "similarity": "similarity"}
-        for axis, (key, title) in zip(axes[settings["sampler"]], titles.items(), strict=True):
-            axis.plot(levels, [getattr(row, key) for row in rows], "o-", label=name)
+        runs = [evaluator.run(f"{name} {level}", trials, start_level=level, **settings) for level in levels]
+        curves = {
+            "MCD (dB)": [mean_mcd_and_lfc(found)[0] for found in runs],
+            "CER added (%)": [cer_added_and_source(found)[0] for found in runs],
+            "similarity": [mean(found, "similarity") for found in runs],
+        }
+        for axis, (title, curve) in zip(axes[settings["sampler"]], curves.items(), strict=True):
+            axis.plot(levels, curve, "o-", label=name)
             axis.set(xlabel="L′", ylabel=title, xticks=levels)
             axis.legend()
     figure.savefig(path, dpi=90)
@@ -111,10 +114,7 @@ def control_table(evaluator: Evaluator, trials: list[Trial]) -> str:
             evaluator.run("blend", [trial], speaker=blend)[0] for trial, blend in zip(trials, blends, strict=True)
         ]
         rows.append((f"{share} of the target, the rest of the source's voice", outcomes))
-    cells = [
-        [name, f"{np.mean([o.similarity for o in found]):.3f}", f"{np.mean([o.converted.mos for o in found]):.2f}"]
-        for name, found in rows
-    ]
+    cells = [[name, f"{mean(found, 'similarity'):.3f}", f"{mean(found, 'converted.mos'):.2f}"] for name, found in rows]
     return table(["", "similarity to the target", "MOS"], cells)
 
 

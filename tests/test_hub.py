@@ -94,7 +94,7 @@ def test_the_card_has_the_checkpoints_own_figures_and_credit(tmp_path):
     assert card.data.datasets == ["openslr/librispeech_asr"]
     assert {"mos", "similarity", "cer_added", "mcd"} <= {result.metric_type for result in card.data.eval_results}
     assert all(words in card.text for words in ("Kominek", "Panayotov", "## Limits", *model.speakers))
-    assert card.content == (BUNDLED / "README.md").read_text(encoding="utf-8")
+    assert (tmp_path / "README.md").read_bytes() == (BUNDLED / "README.md").read_bytes()
 
     with torch.no_grad():
         next(model.parameters()).add_(0.01)

@@ -17,7 +17,7 @@ class Float32Muon(torch.optim.Muon):
     """The same update and the same state, so a run can move between machines."""
 
     @torch.no_grad()
-    def step(self, closure: Any = None) -> None:
+    def step(self, closure: Any = None) -> Any:
         (group,) = self.param_groups
         rate, momentum = group["lr"], group["momentum"]
         for weight in group["params"]:

@@ -19,6 +19,7 @@ from support import RATE, ROOT, tiny_architecture
 from voicegrad_hub import VoiceGrad, VoiceGradError, examples
 from voicegrad_hub.config import read_config
 from voicegrad_hub.hub import BUNDLED
+from voicegrad_hub.score import Scaling
 from voicegrad_train.cli import main
 from voicegrad_train.corpus import find_speakers
 from voicegrad_train.glottis import glottal_phase
@@ -206,6 +207,18 @@ def test_the_papers_network_trains(project, tiny_model, schedule, bnf):
     assert VoiceGrad.from_pretrained("out").samplers == [schedule]
     losses = [event.value for event in log("score").Scalars("loss/denoising")]
     assert np.mean(losses[-5:]) < np.mean(losses[:5])
+
+
+def test_typical_draws_only_the_rows_without_pitch_towards_the_networks_own_mel(project, monkeypatch):
+    velocity, targets = Scaling.velocity, []
+    monkeypatch.setattr(Scaling, "velocity", lambda self, *pair: targets.append(pair[0]) or velocity(self, *pair))
+    for share in (0, 0.5, 1):
+        extra = f"without_pitch = 0.25\nwithout_content = 0.25\ntypical = {share}"
+        assert main(project(["score"], steps=1, output=f"out{share}", extra=extra)) == 0
+    real, halfway, typical = targets
+    assert torch.equal(real[:2], typical[:2])
+    assert typical[2:].std(dim=1).max() == 0 < real[2:].std(dim=1).mean()  # an untrained network expects a flat mel
+    torch.testing.assert_close(halfway, (real + typical) / 2)
 
 
 def test_a_run_is_not_silently_changed_or_overwritten(project, tiny_model, capsys):

@@ -94,6 +94,7 @@ def _learn(config: Config, base: Networks, clips: list[Clip], steps: int, device
         without_pitch=0.15,
         without_content=0.1,
         speaker_noise=0,
+        typical=0.9,
     )
     objective = ScoreObjective(networks, TrainingData([clips], [], []), stage)
     train(objective, Learner(objective.parts(), stage), Processes(device))

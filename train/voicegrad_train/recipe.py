@@ -56,6 +56,8 @@ class Stage:
     without_content: float = at_least(0, 0.3, 1)
     # score: the share of those two kinds whose noise is partly a difference between speakers
     speaker_noise: float = at_least(0, 0.6, 1)
+    # score: how far those two kinds' mels are drawn towards the network's own most typical one
+    typical: float = at_least(0, 0.0, 1)
     # score: the step from which a voice's other recording sessions are told apart from its own
     sessions_from: int = at_least(0, 0)
     # vocoder and adversarial: the reward for differing from a twin with other noise; 1 is the energy distance

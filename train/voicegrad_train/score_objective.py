@@ -81,7 +81,8 @@ class ScoreObjective(Objective):
 
         # Now and then the voice is withheld, which teaches the average speaker that guidance moves away from.
         known = torch.tensor(rng.random((stage.batch, 1)) > 0.03, device=self.device)
-        styles = self.network.styles(self._weights(crops, step) * known)
+        weights = self._weights(crops, step)
+        styles = self.network.styles(weights * known)
         pitch = pitch_input(Pitch(f0[:voiced], _unsure(voicing[:voiced])))
         pitch[pitched:] = 0
         kept = torch.rand_like(content[:voiced, :1]) > 0.1
@@ -90,15 +91,17 @@ class ScoreObjective(Objective):
         context = Context(*(torch.cat(pair) for pair in zip(encoded, bare, strict=True)))
         losses = {"centre": 3 * F.l1_loss(context.centre, clean)}
         context = context._replace(centre=context.centre.detach())
+        detail = clean[:voiced] - context.centre[:voiced]
+        if stage.typical and pitched < stage.batch:
+            typical = self._typical(weights[pitched:], content[pitched:], Pitch(f0[pitched:], voicing[pitched:]))
+            clean = torch.cat([clean[:pitched], torch.lerp(clean[pitched:], typical, stage.typical)])
 
         sigma = clean.new_tensor([self._sigma(rng, row) for row in range(stage.batch)])[:, None, None]
         signal = (1 + sigma**2).rsqrt()
         scaling = Scaling(signal, sigma * signal, context)
         epsilon = torch.randn_like(clean)
         if self.disguised:
-            copy = self._in_other_voices(
-                rng, step, crops, content, Pitch(f0, voicing), clean[:voiced] - context.centre[:voiced]
-            )
+            copy = self._in_other_voices(rng, step, crops, content, Pitch(f0, voicing), detail)
             at = self.disguised
             epsilon[at] = _speaker_noise(clean[at], copy, sigma[at], epsilon[at])
         velocity = self.network(scaling.offset(signal * clean + scaling.noise * epsilon), sigma, context)
@@ -123,6 +126,11 @@ class ScoreObjective(Objective):
         return math.exp(rng.normal(math.log(0.35), 0.9))
 
     @torch.no_grad()
+    def _typical(self, weights: Tensor, content: Tensor, pitch: Pitch) -> Tensor:
+        """The mel that the network expects from all that it can be told."""
+        return self.network.encode(self.network.styles(weights), content, pitch_input(pitch))[0].centre
+
+    @torch.no_grad()
     def _in_other_voices(
         self, rng: Generator, step: int, crops: list[Crop], content: Tensor, pitch: Pitch, detail: Tensor
     ) -> Tensor:
@@ -138,9 +146,8 @@ class ScoreObjective(Objective):
         ]
         shift = torch.stack(theirs) / medians[[crops[row].speaker for row in at]]
         f0 = pitch.f0[at] * shift[:, None] * _wander(pitch.f0[at], 0.08).exp()
-        styles = self.network.styles(self._weights(others, step))
-        context, _ = self.network.encode(styles, content[at], pitch_input(Pitch(f0, pitch.voicing[at])))
-        return context.centre + detail[rng.integers(max(self.with_pitch, 1), size=len(at))].flip(1)
+        typical = self._typical(self._weights(others, step), content[at], Pitch(f0, pitch.voicing[at]))
+        return typical + detail[rng.integers(max(self.with_pitch, 1), size=len(at))].flip(1)
 
 
 def _wander(like: Tensor, size: float) -> Tensor:

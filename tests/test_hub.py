@@ -132,7 +132,7 @@ def test_the_round_trip(hub, saved, tiny_model, tmp_path):
     assert pushed.returncode == 0, pushed.stderr
     repo = hub.repos["model", "me/voices"]
     assert repo.private and sorted(repo.files) == ["README.md", "config.json", "model.safetensors"]
-    assert "from_pretrained('me/voices')" in repo.files["README.md"].decode()
+    assert 'from_pretrained("me/voices")' in repo.files["README.md"].decode()
     first = repo.branches["main"]
 
     tiny_model(["c"]).save_pretrained(tmp_path / "newer")

@@ -1,5 +1,6 @@
 """A checkpoint's model card, filled in from `model_card.md`."""
 
+import json
 import re
 from collections.abc import Sequence
 from pathlib import Path
@@ -77,7 +78,7 @@ def render_card(config: Config, repo_id: str | None) -> str:
         metadata["model-index"] = [{"name": repo_id or "VoiceGrad", "results": _results(config.evaluation.rows)}]
     credits = [f"- **{markdown(dataset.name)}**. {markdown(dataset.credit)}" for dataset in config.datasets]
     values = {
-        "model": repr(repo_id or "path/to/this/folder"),
+        "model": json.dumps(repo_id or "path/to/this/folder"),  # quoted as ruff formats the bundled card
         "voices": table(["id", "description"], [[voice.id, voice.description] for voice in config.voices]),
         "figures": figures_table(config.evaluation.rows)
         if config.evaluation

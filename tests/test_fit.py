@@ -20,6 +20,8 @@ from voicegrad_hub import VoiceGrad, VoiceGradError, examples
 from voicegrad_hub.config import read_config
 from voicegrad_hub.hub import BUNDLED
 from voicegrad_hub.score import Scaling
+from voicegrad_train import score_objective
+from voicegrad_train.cache import Clip
 from voicegrad_train.cli import main
 from voicegrad_train.corpus import find_speakers
 from voicegrad_train.glottis import glottal_phase
@@ -221,6 +223,44 @@ def test_typical_draws_only_the_rows_without_pitch_towards_the_networks_own_mel(
     torch.testing.assert_close(halfway, (real + typical) / 2)
 
 
+def test_distilled_rows_lead_from_a_real_mel_to_the_networks_conversion(project, monkeypatch):
+    pairs = []
+    monkeypatch.setattr(score_objective, "speaker_noise", lambda *rows: pairs.append(rows[:2]) or rows[-1])
+    extra = "without_pitch = 0\nwithout_content = 0.75\nspeaker_noise = 0\ntypical = 1\ndistilled = 0.7"
+    assert main(project(["score"], steps=1, extra=extra)) == 0
+    ((converted, sources),) = pairs
+    assert len(converted) == len(sources) == 2
+    assert converted.std(dim=1).max() < 1e-4  # an untrained network expects a flat mel
+    assert sources.std(dim=1).mean() > 0.1
+
+
+def test_revoiced_content_is_made_once_and_trained_on_by_its_share(project, tmp_path, monkeypatch):
+    load, files = Clip.load, []
+
+    def watched(clip, names, *span):
+        if len(names) == 1 and names[0].startswith("content"):
+            files.append(clip.file)
+        return load(clip, names, *span)
+
+    assert main(project(["score"], output="plain")) == 0
+    own = set(tmp_path.glob("cache/*"))
+    monkeypatch.setattr(Clip, "load", watched)
+    extra = "background = 0\nrevoiced = 1\nrevoiced_copies = 3"
+    assert main(project(["score"], extra=extra)) == 0
+    copies = {file: file.stat().st_mtime_ns for file in set(tmp_path.glob("cache/*")) - own}
+    assert len(copies) == 6 * 3
+    assert len(files) == 4 * 4 and {file.resolve() for file in files} <= copies.keys()
+    for file in copies:
+        original = load_file(file.with_stem(file.stem.split("-")[0]))["content0"]
+        assert load_file(file)["content0"].shape == original.shape
+        assert not torch.equal(load_file(file)["content0"], original)
+
+    (lost := min(copies)).unlink()
+    assert main(project(["score"], extra=extra, output="again")) == 0
+    assert [file for file, written in copies.items() if file.stat().st_mtime_ns != written] == [lost]
+    assert equal(weights("out"), weights("again"))
+
+
 def test_a_run_is_not_silently_changed_or_overwritten(project, tiny_model, capsys):
     assert main(project(["score"])) == 0
     tiny_model().save_pretrained("precious")
@@ -243,6 +283,7 @@ def test_a_run_is_not_silently_changed_or_overwritten(project, tiny_model, capsy
         ({"steps": 0}, "at least 1"),
         ({"steps": '"many"'}, "of type int"),
         ({"kinds": ["dance"]}, "must be one of 'tracker'"),
+        ({"network": "unet", "kinds": ["score"], "extra": "revoiced = 0.5"}, "Leave revoiced out"),
         ({"top": "= oops"}, "line 2"),
         ({"top": 'voices = [{ id = "nobody" }]'}, "which has her, him"),
     ],

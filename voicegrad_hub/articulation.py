@@ -20,7 +20,7 @@ _STRENGTH = 0.35
 def articulate(mel: Tensor) -> Tensor:
     """Widen the formants' movements about their running mean, in a log (frames, N_MELS)."""
     orders, bands = torch.arange(*_FORMANT_CEPSTRA), torch.arange(N_MELS)
-    cosines = math.sqrt(2 / N_MELS) * torch.cos(math.pi * orders[:, None] * (bands + 0.5) / N_MELS)
+    cosines = math.sqrt(2 / N_MELS) * torch.cos(math.pi * orders[:, None] * (bands + 0.5) / N_MELS).to(mel.device)
     cepstra = cosines @ mel.T
     movement = cepstra - F.avg_pool1d(cepstra, _SYLLABLE, 1, _SYLLABLE // 2, count_include_pad=False)
     return mel + _STRENGTH * movement.T @ cosines

@@ -31,6 +31,7 @@ class Clip:
     views: int
     source: str = ""  # a hash of the recording alone
     session: int = 0  # counted from 1 over all the voices' other sessions; 0 is a voice's own
+    revoiced: tuple["Clip", ...] = ()  # the content alone of copies in other voices
 
     def load(self, names: list[str], start: int = 0, stop: int | None = None) -> list[Tensor]:
         with safe_open(self.file, "pt") as file:
@@ -45,7 +46,7 @@ class FeatureCache:
         folder.mkdir(parents=True, exist_ok=True)
 
     @cached_property
-    def _extract(self) -> Extractor:
+    def extractor(self) -> Extractor:
         return Extractor(self.load_encoder())
 
     def get(self, recording: Path, views: int) -> Clip:
@@ -67,7 +68,7 @@ class FeatureCache:
             pass
         wave = read(recording)
         try:
-            tensors = self._extract(wave, views, np.random.default_rng(list(digest.digest())))
+            tensors = self.extractor(wave, views, np.random.default_rng(list(digest.digest())))
         except AudioError as error:
             raise AudioError(f"Cannot use {recording}: {error}.") from error
         with replacing(file) as partial:

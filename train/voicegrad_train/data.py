@@ -10,6 +10,7 @@ from numpy.random import Generator
 from torch import Tensor
 
 from voicegrad_hub.mel import MEL_FLOOR
+from voicegrad_hub.networks import Networks
 from voicegrad_hub.score import ScoreNetwork
 
 from .cache import Clip
@@ -66,6 +67,14 @@ def speaker_weights(score: ScoreNetwork, speakers: list[int], sessions: list[int
     own = F.one_hot(torch.tensor(speakers), len(score.voices) + len(score.background))
     other = F.one_hot(torch.tensor(sessions), 1 + len(score.sessions))[:, 1:]
     return torch.cat([own, other], dim=1).to(score.voices)
+
+
+def median_f0(networks: Networks, crops: list[Crop]) -> Tensor:
+    """In Hz: that of each crop's voice, or for a background speaker the crop's own."""
+    known = networks.pitch_range[:, 0]
+    return torch.stack(
+        [known[c.speaker] if c.speaker < len(known) else c.load(["f0"])[0].median().to(known.device) for c in crops]
+    )
 
 
 def mel_statistics(clips: list[Clip]) -> tuple[Tensor, Tensor]:

@@ -63,11 +63,14 @@ class Extractor:
     def _altered(self, piece: Samples, median_f0: float, rng: Generator) -> Tensor:
         """The same words from another throat in another place, so that the voice must come from the speaker's id."""
         towards_other_sex = 1 if median_f0 < 155 else -1
-        speed = float(np.exp(towards_other_sex * rng.uniform(-0.1, 0.25)))
+        return self.overheard(piece, float(np.exp(towards_other_sex * rng.uniform(-0.1, 0.25))), 0.8, rng)
+
+    def overheard(self, piece: Samples, speed: float, degraded: float, rng: Generator) -> Tensor:
+        """The content on the frames of `piece`, heard at `speed` and, with the chance `degraded`, in a poor place."""
         heard = augment.change_speed(piece, speed)
         if rng.random() < 0.04:
             heard = augment.whisper(heard, rng)
         lead, trail = (rng.uniform(0, 1.5, 2) * SAMPLE_RATE * (rng.random() < 0.3)).astype(int)
         heard = np.pad(heard, (lead, trail))
-        heard = augment.degrade(heard, rng) if rng.random() < 0.8 else standardise(heard)
+        heard = augment.degrade(heard, rng) if rng.random() < degraded else standardise(heard)
         return self._content(piece, heard, int(lead), speed)

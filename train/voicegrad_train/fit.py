@@ -16,6 +16,7 @@ from voicegrad_hub.errors import VoiceGradError
 from voicegrad_hub.hub import CARD_FILE, CONFIG_FILE, WEIGHTS_FILE
 from voicegrad_hub.networks import PAPER_SCHEDULES, Networks
 
+from .cache import FeatureCache
 from .data import TrainingData
 from .learner import Learner
 from .loop import step_rng, train
@@ -23,6 +24,7 @@ from .objective import Objective
 from .preparation import open_cache, prepare
 from .processes import Processes
 from .recipe import Recipe, Stage
+from .revoicing import with_revoiced
 from .run import Run, write_tensors
 from .score_objective import PaperObjective, ScoreObjective
 from .tracker_objective import TrackerObjective
@@ -56,7 +58,8 @@ def fit(
     for stage in recipe.stages:
         run.check(stage)
 
-    ids, data = prepare(recipe, corpus, open_cache(cache or output / "cache", shape, processes.device), processes)
+    features = open_cache(cache or output / "cache", shape, processes.device)
+    ids, data = prepare(recipe, corpus, features, processes)
     config = new_config(recipe, shape, ids, data, parent)
     if processes.leads:
         clips = " ".join(clip.source for speaker in data.voices + data.background for clip in speaker)
@@ -75,7 +78,7 @@ def fit(
             if other.kind in _NEEDS[stage.kind] and not run.result(other).exists():
                 raise VoiceGradError(f"Stage {stage.name!r} builds on stage {other.name!r}, which has not finished.")
         try:
-            _run_stage(recipe, stage, earlier, config, data, run, processes)
+            _run_stage(recipe, stage, earlier, config, data, features, run, processes)
         finally:
             if processes.leads:
                 export(output, config, run.weights(list(recipe.stages)), run.start, data)
@@ -102,12 +105,15 @@ def _run_stage(
     earlier: list[Stage],
     config: Config,
     data: TrainingData,
+    features: FeatureCache,
     run: Run,
     processes: Processes,
 ) -> None:
     shape, weights, scratch = config.architecture, run.weights(earlier), run.folder / stage.name / "predicted"
     step_rng(recipe.seed, stage.name, 0, 0)  # every process draws the same new discriminators
     networks = assemble(config, weights, run.start).to(processes.device)
+    if stage.kind == "score" and stage.revoiced:
+        data = with_revoiced(data, networks, stage.revoiced_copies, features, processes)
     averaged = copy.deepcopy(networks)
     objective = _objective(stage, networks, data, shape, scratch)
     parts = nn.ModuleDict(objective.parts())

@@ -58,6 +58,11 @@ class Stage:
     speaker_noise: float = at_least(0, 0.6, 1)
     # score: how far those two kinds' mels are drawn towards the network's own most typical one
     typical: float = at_least(0, 0.0, 1)
+    # score: the share of the rows without content that lead from a real recording to the network's conversion of it
+    distilled: float = at_least(0, 0.0, 1)
+    # score: the share of a voice's examples whose content is heard in a copy in another voice; and a clip's copies
+    revoiced: float = at_least(0, 0.0, 1)
+    revoiced_copies: int = at_least(1, 2, 64)
     # score: the step from which a voice's other recording sessions are told apart from its own
     sessions_from: int = at_least(0, 0)
     # vocoder and adversarial: the reward for differing from a twin with other noise; 1 is the energy distance

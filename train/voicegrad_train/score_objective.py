@@ -3,18 +3,19 @@
 import math
 from collections.abc import Callable
 
-import numpy as np
 import torch
 import torch.nn.functional as F
 from numpy.random import Generator
 from torch import Tensor, nn
 
+from voicegrad_hub.articulation import articulate
 from voicegrad_hub.networks import Networks
 from voicegrad_hub.pitch import Pitch, to_scale
 from voicegrad_hub.schedules import Schedule
 from voicegrad_hub.score import SIGMA_MAX, SIGMA_MIN, Context, Scaling, ScoreNetwork, pitch_input
 
-from .data import Crop, Pool, TrainingData, speaker_weights, stack
+from .corruption import speaker_noise, unsure, wander
+from .data import Crop, Pool, TrainingData, median_f0, speaker_weights, stack
 from .objective import Objective
 from .recipe import Stage
 
@@ -53,7 +54,10 @@ class PaperObjective(Objective):
 
 
 class ScoreObjective(Objective):
-    """A batch has three sections: with content and pitch, with content alone, and with neither."""
+    """A batch has three sections: with content and pitch, with content alone, and with neither.
+
+    The last rows may be distilled: they lead from anyone's recording to the network's own conversion of it.
+    """
 
     def __init__(self, networks: Networks, data: TrainingData, stage: Stage) -> None:
         super().__init__(networks, data, stage)
@@ -61,8 +65,9 @@ class ScoreObjective(Objective):
         self.network = networks.score
         self.with_content = max(stage.batch - round(stage.batch * stage.without_content), 1)
         self.with_pitch = max(self.with_content - round(stage.batch * stage.without_pitch), 0)
+        self.undistilled = stage.batch - round((stage.batch - self.with_content) * stage.distilled)
         # The paper's samplers serve the last two sections, and start from another speaker's mel.
-        sections = (range(self.with_pitch, self.with_content), range(self.with_content, stage.batch))
+        sections = (range(self.with_pitch, self.with_content), range(self.with_content, self.undistilled))
         self.disguised = [row for rows in sections for row in rows[: round(len(rows) * stage.speaker_noise)]]
 
     def parts(self) -> dict[str, nn.Module]:
@@ -72,10 +77,16 @@ class ScoreObjective(Objective):
         sessions = [crop.clip.session * (step >= self.stage.sessions_from) for crop in crops]
         return speaker_weights(self.network, [crop.speaker for crop in crops], sessions)
 
+    def _content(self, rng: Generator, crop: Crop) -> Tensor:
+        if crop.clip.revoiced and rng.random() < self.stage.revoiced:
+            copy = crop.clip.revoiced[rng.integers(len(crop.clip.revoiced))]
+            return crop._replace(clip=copy).load(["content0"])[0]
+        return crop.load([f"content{rng.integers(crop.clip.views)}"])[0]
+
     def losses(self, rng: Generator, step: int) -> dict[str, Tensor]:
-        stage, pitched, voiced = self.stage, self.with_pitch, self.with_content
+        stage, pitched, voiced, real = self.stage, self.with_pitch, self.with_content, self.undistilled
         crops = [self.data.draw(rng, stage.frames, stage.background * (row < pitched)) for row in range(stage.batch)]
-        rows = [crop.load(["mel", "f0", "voicing", f"content{rng.integers(crop.clip.views)}"]) for crop in crops]
+        rows = [[*crop.load(["mel", "f0", "voicing"]), self._content(rng, crop)] for crop in crops]
         mel, f0, voicing, content = stack(rows, self.device)
         clean = self.networks.statistics.normalise(mel)
 
@@ -83,7 +94,7 @@ class ScoreObjective(Objective):
         known = torch.tensor(rng.random((stage.batch, 1)) > 0.03, device=self.device)
         weights = self._weights(crops, step)
         styles = self.network.styles(weights * known)
-        pitch = pitch_input(Pitch(f0[:voiced], _unsure(voicing[:voiced])))
+        pitch = pitch_input(Pitch(f0[:voiced], unsure(voicing[:voiced])))
         pitch[pitched:] = 0
         kept = torch.rand_like(content[:voiced, :1]) > 0.1
         encoded, melody = self.network.encode(styles[:voiced], content[:voiced] * kept / 0.9, pitch)
@@ -92,9 +103,14 @@ class ScoreObjective(Objective):
         losses = {"centre": 3 * F.l1_loss(context.centre, clean)}
         context = context._replace(centre=context.centre.detach())
         detail = clean[:voiced] - context.centre[:voiced]
-        if stage.typical and pitched < stage.batch:
-            typical = self._typical(weights[pitched:], content[pitched:], Pitch(f0[pitched:], voicing[pitched:]))
-            clean = torch.cat([clean[:pitched], torch.lerp(clean[pitched:], typical, stage.typical)])
+        if stage.typical and pitched < real:
+            some = slice(pitched, real)
+            typical = self._typical(weights[some], content[some], Pitch(f0[some], voicing[some]))
+            clean = torch.cat([clean[:pitched], torch.lerp(clean[some], typical, stage.typical), clean[real:]])
+        if real < stage.batch:
+            sources, converted = self._conversions(rng, crops[real:], weights[real:])
+            variety = (1 - stage.typical) * self._borrowed(rng, detail, len(converted))
+            clean = torch.cat([clean[:real], converted + variety])
 
         sigma = clean.new_tensor([self._sigma(rng, row) for row in range(stage.batch)])[:, None, None]
         signal = (1 + sigma**2).rsqrt()
@@ -103,7 +119,9 @@ class ScoreObjective(Objective):
         if self.disguised:
             copy = self._in_other_voices(rng, step, crops, content, Pitch(f0, voicing), detail)
             at = self.disguised
-            epsilon[at] = _speaker_noise(clean[at], copy, sigma[at], epsilon[at])
+            epsilon[at] = speaker_noise(clean[at], copy, sigma[at], epsilon[at])
+        if real < stage.batch:
+            epsilon[real:] = speaker_noise(clean[real:], sources, sigma[real:], epsilon[real:])
         velocity = self.network(scaling.offset(signal * clean + scaling.noise * epsilon), sigma, context)
         losses["denoising"] = F.l1_loss(velocity, scaling.velocity(clean, epsilon))
 
@@ -117,7 +135,7 @@ class ScoreObjective(Objective):
 
     def _sigma(self, rng: Generator, row: int) -> float:
         """Noise over signal, drawn where this row's sampler spends its effort."""
-        if row in self.disguised:
+        if row in self.disguised or row >= self.undistilled:
             return math.exp(rng.uniform(math.log(0.2), math.log(1.4)))
         if row < self.with_pitch and rng.random() < 0.6:
             return 10 * SIGMA_MAX
@@ -135,44 +153,25 @@ class ScoreObjective(Objective):
         self, rng: Generator, step: int, crops: list[Crop], content: Tensor, pitch: Pitch, detail: Tensor
     ) -> Tensor:
         """The disguised rows as the network itself would convert them, with another row's unpredictable detail."""
-        at, voices = self.disguised, len(self.network.voices)
+        at = self.disguised
         others = [self.data.draw(rng, self.stage.frames, 0.3) for _ in at]
         for i, row in enumerate(at):  # one more try, as a few conversions into the same voice do no harm
             if others[i].speaker == crops[row].speaker:
                 others[i] = self.data.draw(rng, self.stage.frames, 0.3)
-        medians = self.networks.pitch_range[:, 0]
-        theirs = [
-            medians[o.speaker] if o.speaker < voices else o.load(["f0"])[0].median().to(self.device) for o in others
-        ]
-        shift = torch.stack(theirs) / medians[[crops[row].speaker for row in at]]
-        f0 = pitch.f0[at] * shift[:, None] * _wander(pitch.f0[at], 0.08).exp()
+        shift = median_f0(self.networks, others) / median_f0(self.networks, [crops[row] for row in at])
+        f0 = pitch.f0[at] * shift[:, None] * wander(pitch.f0[at], 0.08).exp()
         typical = self._typical(self._weights(others, step), content[at], Pitch(f0, pitch.voicing[at]))
-        return typical + detail[rng.integers(max(self.with_pitch, 1), size=len(at))].flip(1)
+        return typical + self._borrowed(rng, detail, len(at))
 
+    def _borrowed(self, rng: Generator, detail: Tensor, count: int) -> Tensor:
+        return detail[rng.integers(max(self.with_pitch, 1), size=count)].flip(1)
 
-def _wander(like: Tensor, size: float) -> Tensor:
-    """A slow random curve, (batch, frames)."""
-    knots = size * torch.randn(len(like), 1, like.shape[1] // 16 + 2, device=like.device)
-    return F.interpolate(knots, like.shape[1], mode="linear", align_corners=True)[:, 0]
-
-
-def _unsure(voicing: Tensor) -> Tensor:
-    """Voicing as a tracker hears it in a room: smeared in time, and sometimes lost."""
-    smeared = F.avg_pool1d(voicing[:, None], 7, 1, 3)[:, 0]
-    doubt = torch.rand_like(voicing[:, :1])
-    return (torch.lerp(voicing, smeared, doubt) + doubt * _wander(voicing, 0.25)).clamp(0, 1)
-
-
-def _speaker_noise(clean: Tensor, copy: Tensor, sigma: Tensor, gaussian: Tensor) -> Tensor:
-    """An ε that is partly the difference from another speaker's mel.
-
-    The paper's algorithms start from the source's own mel, and trade that difference for Gaussian noise as they go.
-    A network that has seen only Gaussian noise takes the difference for signal, and the source's voice leaks through.
-    """
-    angle = (torch.rand_like(sigma) * 1.2 - 0.2).clamp_min(0) * np.pi / 2
-    unscaled = torch.lerp(
-        torch.ones_like(sigma), (1 + sigma**2).sqrt(), torch.rand_like(sigma)
-    )  # DPM starts at x, not √ᾱ x
-    difference = (unscaled * copy - clean) / sigma.clamp_min(0.55)
-    fresh = torch.where(torch.rand_like(sigma) < 0.4, 1, angle.sin())
-    return angle.cos() * difference + fresh * gaussian
+    @torch.no_grad()
+    def _conversions(self, rng: Generator, targets: list[Crop], weights: Tensor) -> tuple[Tensor, Tensor]:
+        """Normalised mels of anyone's speech, and of that speech as the `fast` sampler gives it in these voices."""
+        sources = [self.data.draw(rng, self.stage.frames, self.stage.background) for _ in targets]
+        mel, f0, voicing, content = stack([s.load(["mel", "f0", "voicing", "content0"]) for s in sources], self.device)
+        shift = median_f0(self.networks, targets) / median_f0(self.networks, sources)
+        statistics = self.networks.statistics
+        typical = statistics.restore(self._typical(weights, content, Pitch(f0 * shift[:, None], voicing)))
+        return statistics.normalise(mel), statistics.normalise(torch.stack([articulate(each) for each in typical]))

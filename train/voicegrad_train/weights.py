@@ -38,6 +38,8 @@ def find_parent(recipe: Recipe) -> tuple[Architecture, Parent | None]:
         raise VoiceGradError(
             "The U-Net has no one-step mels to tune a vocoder on. Set predicted = 0 in adversarial stages."
         )
+    if shape.network == "unet" and any(stage.revoiced for stage in recipe.stages):
+        raise VoiceGradError("The U-Net trains on each clip's own BNF, as in the paper. Leave revoiced out.")
     return shape, parent
 
 

@@ -54,7 +54,7 @@ def test_articulation_widens_moving_formants_and_nothing_else():
     for untouched in (ripple.expand(90, 80), flutter[:, None].expand(90, 80)):
         torch.testing.assert_close(articulate(untouched), untouched, atol=1e-4, rtol=0)
     moving = flutter[:, None] * ripple
-    torch.testing.assert_close(articulate(moving)[7:-7], 1.35 * moving[7:-7], atol=1e-4, rtol=0)
+    torch.testing.assert_close(articulate(moving)[7:-7], 1.2 * moving[7:-7], atol=1e-4, rtol=0)
 
 
 def test_unvoiced_frames_are_bridged_in_log_pitch():

@@ -14,7 +14,7 @@ from .mel import N_MELS
 
 _FORMANT_CEPSTRA = (5, 22)
 _SYLLABLE = 15  # frames
-_STRENGTH = 0.35
+_STRENGTH = 0.2  # more gains a little MOS, and costs similarity and MCD
 
 
 def articulate(mel: Tensor) -> Tensor:

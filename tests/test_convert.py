@@ -15,7 +15,7 @@ import torch
 from support import RATE, TEXT, cer, median_pitch, pitch_track, semitones
 from voicegrad_hub import CosineSchedule, GeometricSchedule, VoiceGrad, VoiceGradError, examples
 from voicegrad_train import augment
-from voicegrad_train.evaluation import through_a_room
+from voicegrad_train.conditions import through_a_room
 
 PITCH = {"bdl": 123, "slt": 175, "ls652": 95, "ls84": 187}  # Hz, the medians of their recording sessions
 

@@ -7,10 +7,10 @@ import pytest
 import soundfile
 import torch
 
-from support import RATE, TEXT
+from support import RATE, TEXT, decibels, median_pitch, pitch_track, semitones
 from voicegrad_hub import baselines, benchmark, cli
 from voicegrad_hub.config import read_config
-from voicegrad_train import judges, reports
+from voicegrad_train import augment, conditions, judges, reports
 from voicegrad_train.cli import main
 
 
@@ -26,6 +26,17 @@ def test_cer_is_counted_over_the_whole_set():
     assert judges.character_error_rate(
         ["A cat.", "it's a long-ish one"], ["A HAT", "IT'S A LONG ISH ONE"]
     ) == pytest.approx(100 / 24)
+
+
+def test_the_hard_copies_are_what_their_names_say(woman):
+    speech = woman[: 3 * RATE]
+    copies = {name: change(speech, 0) for name, change in conditions.CONDITIONS.items()}
+    assert semitones(median_pitch(copies["very low"]), 65) == pytest.approx(0, abs=1.5)
+    assert semitones(median_pitch(copies["child-high"]), 330) == pytest.approx(0, abs=1.5)
+    assert pitch_track(copies["whispered"])[1].mean() < 0.1 * pitch_track(speech)[1].mean()
+    assert len(copies["fast"]) == pytest.approx(len(speech) / 1.5, rel=0.01)
+    assert semitones(median_pitch(copies["fast"]), median_pitch(speech)) == pytest.approx(0, abs=1)
+    assert decibels(augment.band_limit(copies["by telephone"], 5000, 7500)) < decibels(copies["by telephone"]) - 35
 
 
 def rows(text):
@@ -49,7 +60,9 @@ def test_evaluate_prints_records_and_draws(model, man, tmp_path, capsys, monkeyp
     model.save_pretrained(tmp_path / "model")
     monkeypatch.setattr(reports, "_SWEPT_LEVELS", {"dpm": (3,), "dsm": (20,)})
     monkeypatch.setattr(judges, "dnsmos", lambda wave, real=judges.dnsmos: real(np.resize(wave, 145_000)))  # one window
-    wanted = ["parallel", "unseen", "room", "paper", "levels", "controls"]
+    for slow in ("very low", "child-high", "whispered", "fast"):
+        monkeypatch.delitem(conditions.CONDITIONS, slow)
+    wanted = ["parallel", "unseen", "room", "hard", "paper", "levels", "controls"]
     options = ["--speakers", "slt", "--record", "--pictures", tmp_path, "--reports", *wanted]
     assert main(list(map(str, ["evaluate", "--corpus", tmp_path, "--model", tmp_path / "model", *options]))) == 0
     printed = rows(capsys.readouterr().out)
@@ -59,6 +72,7 @@ def test_evaluate_prints_records_and_draws(model, man, tmp_path, capsys, monkeyp
     assert recorded["test"].clips == 1 and recorded["test"].mcd < 6 and f"{recorded['test'].mcd:.2f}" in printed["test"]
     assert recorded["unseen, any speaker"].similarity > 0.95
     assert recorded["unseen, through a room"].source_mos < recorded["unseen, any speaker"].source_mos - 0.5
+    assert recorded["unseen, by telephone"].source_mos < recorded["unseen, any speaker"].source_mos
     assert (tmp_path / "levels.png").exists() and (tmp_path / "journey.png").exists()
 
 

@@ -8,7 +8,7 @@ from pathlib import Path
 from voicegrad_hub.command import run, say
 from voicegrad_hub.errors import VoiceGradError
 
-_REPORTS = ["parallel", "unseen", "room", "paper", "levels", "controls"]
+_REPORTS = ["parallel", "unseen", "room", "hard", "paper", "levels", "controls"]
 
 
 def _fit(arguments: argparse.Namespace) -> None:
@@ -47,6 +47,7 @@ def _evaluate(arguments: argparse.Namespace) -> None:
     from voicegrad_hub.hub import locate
 
     from . import reports
+    from .conditions import CONDITIONS, ROOM
     from .evaluation import Evaluator
 
     corpus, split = arguments.corpus, arguments.split
@@ -58,7 +59,7 @@ def _evaluate(arguments: argparse.Namespace) -> None:
     parallel = evaluator.parallel_trials(split, targets)
     strangers = "unseen" if split == "test" else split
     wanted = arguments.reports or ["parallel"] * bool(parallel) + ["unseen", "room"] * (corpus / strangers).is_dir()
-    if not wanted or (not parallel and set(wanted) - {"unseen", "room"}):
+    if not wanted or (not parallel and set(wanted) - {"unseen", "room", "hard"}):
         raise VoiceGradError(
             f"{corpus / split} has no sentence, as files of one name, read by a voice and another speaker."
         )
@@ -66,11 +67,13 @@ def _evaluate(arguments: argparse.Namespace) -> None:
     rows: list[Figures] = []
     if "parallel" in wanted:
         rows += reports.parallel_rows(evaluator, split, parallel)
-    for report, name in (("unseen", f"{strangers}, any speaker"), ("room", f"{strangers}, through a room")):
+    hard = [("room" if condition == ROOM else "hard", condition) for condition in CONDITIONS]
+    for report, condition in [("unseen", None), *hard]:
         if report in wanted:
-            trials = evaluator.open_trials(strangers, targets, arguments.voices_per_clip, room=report == "room")
+            trials = evaluator.open_trials(strangers, targets, arguments.voices_per_clip, condition)
             if not trials:
                 raise VoiceGradError(f"{corpus / strangers} has no speaker other than the target.")
+            name = f"{strangers}, {condition or 'any speaker'}"
             rows += reports.open_rows(evaluator, name, trials, each_voice=report == "unseen")
     if rows:
         print(figures_table(rows), end="\n\n", flush=True)
@@ -132,7 +135,7 @@ def _parser() -> argparse.ArgumentParser:
         "--references", type=Path, metavar="DIR", help="a folder of real speech for each voice (default: voices/)"
     )
     evaluate.add_argument(
-        "--voices-per-clip", type=_count, default=1, metavar="N", help="for unseen and room (default: 1, in turn)"
+        "--voices-per-clip", type=_count, default=1, metavar="N", help="for strangers (default: 1, in turn)"
     )
     evaluate.add_argument("--limit", type=_count, metavar="N", help="use only N sentences or clips")
     evaluate.add_argument("--precision", choices=["auto", "float32"], default="auto")

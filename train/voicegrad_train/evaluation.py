@@ -16,16 +16,11 @@ from voicegrad_hub.config import Figures
 from voicegrad_hub.mel import SAMPLE_RATE, Samples
 from voicegrad_hub.reading import find_recordings, read
 
-from . import augment, judges
+from . import judges
+from .conditions import CONDITIONS
 from .corpus import find_speakers
 
 _REFERENCE_CLIPS = 20
-
-
-def through_a_room(wave: Samples, seed: int) -> Samples:
-    """Reverberation of 0.4 s as strong as the direct sound, pink noise 15 dB down, and Opus at 24 kbit/s."""
-    rng = np.random.default_rng(seed)
-    return augment.through_opus(augment.add_noise(augment.reverberate(wave, rng, 0.4, 0), rng, 15, 3), 24_000)
 
 
 class Judged:
@@ -55,7 +50,8 @@ class Trial(NamedTuple):
     source: Path
     target: str
     reading: Path | None = None  # the target's own, of the same sentence
-    room: int | None = None  # the seed of a room to put the source in
+    condition: str | None = None  # which of CONDITIONS the source is put through
+    seed: int = 0  # the condition's
 
 
 @dataclass
@@ -105,7 +101,7 @@ def summarise(name: str, outcomes: list[Outcome]) -> Figures:
 class Evaluator:
     def __init__(self, model: VoiceGrad, corpus: Path, references: Path, limit: int | None = None) -> None:
         self.model, self.corpus, self.references, self.limit = model, corpus, references, limit
-        self._real: dict[tuple[Path, int | None], Judged] = {}
+        self._real: dict[tuple[Path, str | None, int], Judged] = {}
         self._prints: dict[str, np.ndarray] = {}
         self._texts: dict[Path, str] = {}
         if (file := corpus / "transcripts.tsv").exists():
@@ -128,7 +124,7 @@ class Evaluator:
             for stem in sorted(speakers[source].keys() & speakers[target].keys())[: self.limit]
         ]
 
-    def open_trials(self, split: str, targets: list[str], per_clip: int, room: bool) -> list[Trial]:
+    def open_trials(self, split: str, targets: list[str], per_clip: int, condition: str | None) -> list[Trial]:
         """Every clip into `per_clip` of the voices other than its own, which take turns."""
         clips = [
             (name, file) for name, files in find_speakers(self.corpus / split, "folders").items() for file in files
@@ -139,13 +135,14 @@ class Evaluator:
         for i, (speaker, file) in enumerate(clips):
             turn = i * per_clip % len(targets)
             others = [target for target in targets[turn:] + targets[:turn] if target != speaker]
-            trials += [Trial(file, target, room=i if room else None) for target in others[:per_clip]]
+            trials += [Trial(file, target, condition=condition, seed=i) for target in others[:per_clip]]
         return trials
 
-    def real(self, file: Path, room: int | None = None) -> Judged:
-        if (file, room) not in self._real:
-            self._real[file, room] = Judged(read(file) if room is None else through_a_room(read(file), room))
-        return self._real[file, room]
+    def real(self, file: Path, condition: str | None = None, seed: int = 0) -> Judged:
+        key = file, condition, seed
+        if key not in self._real:
+            self._real[key] = Judged(CONDITIONS[condition](read(file), seed) if condition else read(file))
+        return self._real[key]
 
     def _print(self, voice: str) -> np.ndarray:
         if voice not in self._prints:
@@ -160,7 +157,7 @@ class Evaluator:
     def run(self, label: str, trials: list[Trial], **settings: Any) -> list[Outcome]:
         outcomes = []
         for seed, trial in enumerate(tqdm(trials, label, leave=False, disable=None)):
-            source = self.real(trial.source, trial.room)
+            source = self.real(trial.source, trial.condition, trial.seed)
             options = {"speaker": trial.target, "seed": seed, "progress": False, **settings}
             converted = Judged(self.model.convert((SAMPLE_RATE, source.wave), **options).audio)
             similarity = float(judges.voice_print([converted.wave]) @ self._print(trial.target))

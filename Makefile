@@ -13,6 +13,7 @@ lint: .venv/dev.done
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports
 
 # The demo's tests drive Chromium: the system's if there is one, else Debian's, else Playwright's own.
 browser: .venv/dev.done

@@ -8,13 +8,13 @@ import torch
 from hypothesis import settings
 from safetensors.torch import save_file
 
+from helpers import tiny_architecture
 from stand_in_hub import StandInHub
-from support import tiny_architecture
 from voicegrad_hub import VoiceGrad, examples
-from voicegrad_hub.config import FORMAT_VERSION, Config, Voice
-from voicegrad_hub.content import ContentEncoder
-from voicegrad_hub.networks import Networks
-from voicegrad_hub.reading import read
+from voicegrad_hub.audio.reading import read
+from voicegrad_hub.networks.bundle import Networks
+from voicegrad_hub.networks.config import FORMAT_VERSION, Config, Voice
+from voicegrad_hub.networks.content import ContentEncoder
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
 settings.load_profile("seeded")

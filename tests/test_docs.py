@@ -5,7 +5,7 @@ import re
 import pytest
 import soundfile
 
-from support import ROOT
+from helpers import ROOT
 from voicegrad_train.recipe import read_recipe
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

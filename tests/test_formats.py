@@ -9,7 +9,7 @@ import torch
 from safetensors.torch import load_file
 
 from voicegrad_hub import VoiceGrad, examples
-from voicegrad_hub.config import FORMAT_VERSION
+from voicegrad_hub.networks.config import FORMAT_VERSION
 from voicegrad_train.cli import main
 
 

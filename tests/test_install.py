@@ -12,9 +12,9 @@ import soundfile
 import torch
 from gradio_client import Client, handle_file
 
-from support import ROOT, TEXT, cer, serving
+from helpers import ROOT, TEXT, cer, serving
 from voicegrad_hub import examples
-from voicegrad_hub.reading import read
+from voicegrad_hub.audio.reading import read
 
 
 def run(*command, cwd):
@@ -68,7 +68,8 @@ def test_a_wheel(environment, install, clone, tmp_path):
     install(*tmp_path.glob("*.whl"))
     converts(environment, tmp_path)
     code = """
-from voicegrad_hub import VoiceGrad, space
+from voicegrad_hub import VoiceGrad
+from voicegrad_hub.hub import space
 VoiceGrad.from_pretrained().save_pretrained("saved")
 assert all(file.exists() for name, file in space._files("me/voices").items() if name != "README.md")
 """

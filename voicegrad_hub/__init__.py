@@ -6,8 +6,8 @@ The names in `__all__` are the public surface. The modules behind them may chang
 from typing import TYPE_CHECKING, Any
 
 from . import examples
-from .errors import VoiceGradError
-from .schedules import CosineSchedule, GeometricSchedule
+from .sampling.schedules import CosineSchedule, GeometricSchedule
+from .support.errors import VoiceGradError
 
 if TYPE_CHECKING:
     from .model import VoiceGrad

@@ -1,82 +1,34 @@
 """The `VoiceGrad` class."""
 
-import os
-import tempfile
 import threading
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
-from huggingface_hub import PyTorchModelHubMixin
-from torch import Tensor, nn
+from torch import Tensor
 from tqdm import tqdm
 
-from . import pipeline
-from .acceleration import PRECISIONS
-from .card import write_card
-from .checkpoint import read_checkpoint, without_stale_figures, write_checkpoint
-from .config import Config
-from .engine import Engine
-from .errors import VoiceGradError
-from .hardware import pick_device
-from .hifigan import load_hifigan
-from .hub import hub_errors, locate
-from .mel import HOP, N_MELS, Samples
-from .networks import Networks
-from .reading import MAX_SECONDS, Source, read
-from .result import Conversion
-from .schedules import Schedule
-from .settings import Speaker, available_samplers, resolve
+from .audio.mel import HOP, N_MELS, Samples
+from .audio.reading import MAX_SECONDS, Source, read
+from .conversion import pipeline
+from .conversion.analysis import analyse, source_mel
+from .conversion.engine import Engine
+from .conversion.result import Conversion
+from .conversion.settings import Speaker, available_samplers, resolve
+from .conversion.transport import convert_mel
+from .conversion.vocoding import vocode
+from .hub.mixin import Pretrained
+from .sampling.schedules import Schedule
+from .support.errors import VoiceGradError
 
 _building = threading.Lock()
 
 
-class VoiceGrad(nn.Module, PyTorchModelHubMixin):
+class VoiceGrad(Pretrained):
     """An any-to-many voice converter. Get one with `VoiceGrad.from_pretrained()`; threads may share it."""
 
-    def __init__(
-        self, config: Config, networks: Networks, precision: str = "auto", hifigan: nn.Module | None = None
-    ) -> None:
-        super().__init__()
-        self._config, self._networks, self._precision, self._hifigan = config, networks, precision, hifigan
-        self._built: tuple[object, Engine] | None = None
-
-    @classmethod
-    def from_pretrained(  # type: ignore[override]
-        cls,
-        pretrained_model_name_or_path: str | os.PathLike[str] | None = None,
-        *,
-        revision: str | None = None,
-        token: str | bool | None = None,
-        cache_dir: str | os.PathLike[str] | None = None,
-        local_files_only: bool = False,
-        force_download: bool = False,
-        device: str | torch.device = "cpu",
-        precision: str = "auto",
-        vocoder: str | os.PathLike[str] | None = None,
-    ) -> "VoiceGrad":
-        """Load the bundled checkpoint, a folder or a Hub id.
-
-        Args:
-            revision, token, cache_dir, local_files_only, force_download: As in `huggingface_hub`.
-            device: A PyTorch device, or "auto" for CUDA, then MPS, then the CPU.
-            precision: "auto" uses the CPU's fastest number formats; "float32" uses no other.
-            vocoder: A HiFi-GAN in the format of `microsoft/speecht5_hifigan`, to use instead of the checkpoint's own.
-        """
-        if precision not in PRECISIONS:
-            raise VoiceGradError(f"precision must be {' or '.join(map(repr, PRECISIONS))}, not {precision!r}.")
-        options = {
-            "token": token,
-            "cache_dir": cache_dir,
-            "local_files_only": local_files_only,
-            "force_download": force_download,
-        }
-        with torch.inference_mode(False):
-            config, networks = read_checkpoint(locate(pretrained_model_name_or_path, revision=revision, **options))
-            hifigan = None if vocoder is None else load_hifigan(vocoder, **options)
-            return cls(config, networks, precision, hifigan).to(pick_device(device)).eval()
+    _built: tuple[object, Engine] | None = None
 
     @property
     def speakers(self) -> list[str]:
@@ -157,7 +109,7 @@ class VoiceGrad(nn.Module, PyTorchModelHubMixin):
         wave, engine, done = read(audio, max_seconds), self._engine(), 0.0
         layout = "Converting {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
         with (
-            torch.inference_mode(),
+            engine.running(),
             tqdm(total=1, bar_format=layout, delay=2, leave=False, disable=progress is not True) as bar,
         ):
 
@@ -172,9 +124,8 @@ class VoiceGrad(nn.Module, PyTorchModelHubMixin):
 
     def mel(self, audio: Source) -> Samples:
         """The log10 mel that a conversion of this recording starts from, (80, frames)."""
-        engine = self._engine()
-        with torch.inference_mode():
-            return pipeline.source_mel(pipeline.analyse(engine, read(audio))).T.numpy()
+        with self._engine().running() as engine:
+            return source_mel(analyse(engine, read(audio))).T.numpy()
 
     def convert_mel(
         self, mel: Samples | Tensor, speaker: Speaker, *, return_steps: bool = False, **settings: Any
@@ -184,59 +135,19 @@ class VoiceGrad(nn.Module, PyTorchModelHubMixin):
         With `return_steps`, the result is (updates + 1, 80, frames): the input, then the mel after every update.
         The content encoder needs a waveform, so it hears the vocoder's rendering of `mel`.
         """
-        chosen, start, engine = resolve(self._config, speaker, **settings), _checked_mel(mel), self._engine()
-        with torch.inference_mode():
+        chosen, start = resolve(self._config, speaker, **settings), _checked_mel(mel)
+        with self._engine().running() as engine:
             recording = None
             if chosen.bnf:
-                heard = pipeline.vocode(engine, start, None, torch.Generator().manual_seed(0))
-                recording = pipeline.analyse(engine, heard[: len(start) * HOP - 1])
-            mels, _ = pipeline.convert_mel(engine, chosen, recording, start, chosen.generator(), int(return_steps))
+                heard = vocode(engine, start, None, torch.Generator().manual_seed(0))
+                recording = analyse(engine, heard[: len(start) * HOP - 1])
+            mels, _ = convert_mel(engine, chosen, recording, start, chosen.generator(), int(return_steps))
             return torch.stack([start, *mels]).mT.numpy() if return_steps else mels[-1].T.numpy()
 
     def vocode(self, mel: Samples | Tensor, *, seed: int = 0) -> Samples:
         """A log10 (80, frames) to 256 samples a frame at 16 kHz. The pitch is read from the mel."""
-        engine = self._engine()
-        with torch.inference_mode():
-            return pipeline.vocode(engine, _checked_mel(mel), None, torch.Generator().manual_seed(seed))
-
-    def save_pretrained(
-        self,
-        save_directory: str | os.PathLike[str],
-        *,
-        repo_id: str | None = None,
-        push_to_hub: bool = False,
-        **push_options: Any,
-    ) -> str | None:
-        """Write config.json, model.safetensors and the model card, README.md. A HiFi-GAN is not saved with them."""
-        folder, config = Path(save_directory), without_stale_figures(self._config, self._networks)
-        with hub_errors(f"save the model in {folder}"):
-            write_checkpoint(folder, config, self._networks)
-            write_card(folder, config, repo_id)
-        return self.push_to_hub(repo_id or folder.name, **push_options) if push_to_hub else None
-
-    def push_to_hub(  # type: ignore[override]
-        self,
-        repo_id: str,
-        *,
-        private: bool | None = None,
-        token: str | None = None,
-        branch: str | None = None,
-        create_pr: bool | None = None,
-        commit_message: str = "Upload a VoiceGrad model",
-    ) -> str:
-        """Upload those three files in one commit, creating the repository if need be. Returns the commit's URL."""
-        from huggingface_hub import HfApi
-
-        api = HfApi(token=token)
-        with hub_errors(f"push to {repo_id!r}"), tempfile.TemporaryDirectory() as folder:
-            repo_id = api.create_repo(repo_id, private=private, exist_ok=True).repo_id
-            if branch:
-                api.create_branch(repo_id, branch=branch, exist_ok=True)
-            self.save_pretrained(folder, repo_id=repo_id)
-            commit = api.upload_folder(
-                repo_id=repo_id, folder_path=folder, revision=branch, create_pr=create_pr, commit_message=commit_message
-            )
-        return commit.commit_url
+        with self._engine().running() as engine:
+            return vocode(engine, _checked_mel(mel), None, torch.Generator().manual_seed(seed))
 
     def _engine(self) -> Engine:
         """Built on first use, and again after the weights have moved or changed."""

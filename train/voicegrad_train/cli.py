@@ -5,8 +5,8 @@ import sys
 from collections.abc import Sequence
 from pathlib import Path
 
-from voicegrad_hub.command import run, say
-from voicegrad_hub.errors import VoiceGradError
+from voicegrad_hub.support.errors import VoiceGradError
+from voicegrad_hub.support.terminal import run, say
 
 _REPORTS = ["parallel", "unseen", "room", "hard", "paper", "levels", "controls"]
 
@@ -16,8 +16,8 @@ def _fit(arguments: argparse.Namespace) -> None:
 
     recipe = read_recipe(arguments.recipe)
 
-    from .fit import fit
     from .processes import join
+    from .training.fit import fit
 
     with join() as processes:
         fit(
@@ -33,7 +33,7 @@ def _fit(arguments: argparse.Namespace) -> None:
 
 
 def _add_voice(arguments: argparse.Namespace) -> None:
-    from .add_voice import STEPS, add_voice
+    from .training.add_voice import STEPS, add_voice
 
     steps = STEPS if arguments.steps is None else arguments.steps
     add_voice(arguments.folder, arguments.name, arguments.output, arguments.model, arguments.description, steps)
@@ -42,13 +42,13 @@ def _add_voice(arguments: argparse.Namespace) -> None:
 
 def _evaluate(arguments: argparse.Namespace) -> None:
     from voicegrad_hub import VoiceGrad
-    from voicegrad_hub.card import figures_table
-    from voicegrad_hub.config import Figures
-    from voicegrad_hub.hub import locate
+    from voicegrad_hub.hub.card import figures_table
+    from voicegrad_hub.hub.locating import locate
+    from voicegrad_hub.networks.config import Figures
 
-    from . import reports
-    from .conditions import CONDITIONS, ROOM
-    from .evaluation import Evaluator
+    from .evaluation import reports
+    from .evaluation.conditions import CONDITIONS, ROOM
+    from .evaluation.trials import Evaluator
 
     corpus, split = arguments.corpus, arguments.split
     if arguments.record and arguments.model and not Path(arguments.model).is_dir():

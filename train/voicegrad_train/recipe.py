@@ -6,9 +6,9 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Literal
 
-from voicegrad_hub.config import Architecture, Dataset
-from voicegrad_hub.errors import VoiceGradError
-from voicegrad_hub.schema import at_least, parse
+from voicegrad_hub.networks.config import Architecture, Dataset
+from voicegrad_hub.support.errors import VoiceGradError
+from voicegrad_hub.support.strict_tables import at_least, parse
 
 Layout = Literal["auto", "folders", "arctic", "vctk", "librispeech"]
 

@@ -3,7 +3,7 @@
 import numpy as np
 from PIL import Image
 
-from ..mel import Samples
+from ..audio.mel import Samples
 
 _COLOURS = np.array([(12, 10, 36), (70, 24, 110), (170, 48, 112), (240, 112, 80), (253, 200, 130), (255, 252, 220)])
 _RANGE = (-4.2, -0.2)  # log10 magnitude

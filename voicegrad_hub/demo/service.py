@@ -12,10 +12,10 @@ import gradio as gr
 import soundfile
 
 from .. import VoiceGrad, VoiceGradError
+from ..audio.mel import SAMPLE_RATE
+from ..audio.reading import read
+from ..conversion.result import Conversion
 from ..examples import GREETING, MAN, WOMAN
-from ..mel import SAMPLE_RATE
-from ..reading import read
-from ..result import Conversion
 from .pictures import picture
 
 MAX_SECONDS = 60

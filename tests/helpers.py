@@ -1,0 +1,105 @@
+"""Ways to make audio, and to say what is in it."""
+
+import csv
+import socket
+import subprocess
+import time
+import urllib.request
+from contextlib import contextmanager
+from pathlib import Path
+
+import av
+import numpy as np
+import soxr
+from swift_f0 import SwiftF0
+
+from voicegrad_hub import examples
+from voicegrad_hub.networks.config import Architecture
+from voicegrad_train.evaluation import judges
+
+ROOT = Path(__file__).parent.parent
+RATE = 16_000
+HOSTILE = "<img src=x onerror=document.title='hacked'>"
+
+with (examples.FOLDER / "transcripts.tsv").open(encoding="utf-8") as _file:
+    TEXT = {Path(row["file"]).stem: row["text"] for row in csv.DictReader(_file, delimiter="\t")}
+
+
+def tiny_architecture(whisper, **changes):
+    sizes = {"width": 16, "encoder_blocks": 1, "denoiser_blocks": 1, "vocoder_width": 16, "vocoder_blocks": 1}
+    content = {"content_model": str(whisper), "content_width": 64, "content_layers": 1}
+    return Architecture(**{**sizes, **content, "tracker_width": 16, "tracker_blocks": 1, **changes})
+
+
+def cer(wave, text):
+    return judges.character_error_rate([text], [judges.transcribe(wave)])
+
+
+def pitch_track(wave):
+    """F0 in Hz, and whether each frame is voiced, by a tracker that conversion doesn't use."""
+    track = SwiftF0(spin=False).detect(wave * 0.5 / max(np.abs(wave).max(), 1e-12), RATE, fmin=50, fmax=700)
+    return track.pitch_hz, track.confidence > 0.7
+
+
+def median_pitch(wave):
+    f0, voiced = pitch_track(wave)
+    return np.median(f0[voiced])
+
+
+def semitones(a, b):
+    return 12 * np.log2(a / b)
+
+
+def decibels(wave):
+    return 10 * np.log10(np.mean(np.square(wave, dtype=np.float64)) + 1e-30)
+
+
+def resampled(wave, rate):
+    return soxr.resample(wave, RATE, rate)
+
+
+def encode(path, wave, container, codec, rate=48_000, video=False, delay=0.0, options=None):
+    """Write mono speech through FFmpeg's libraries, beside a picture if asked, starting `delay` seconds late."""
+    samples = resampled(wave, rate)
+    with av.open(str(path), "w", format=container, options=options or {}) as output:
+        sound = output.add_stream(codec, rate=rate, layout="mono")
+        sound.bit_rate = 64_000
+        if video:
+            picture = output.add_stream("mpeg4", rate=5)
+            picture.width = picture.height = 32
+            for _ in range(int(5 * (len(wave) / RATE + delay))):
+                output.mux(picture.encode(av.VideoFrame.from_ndarray(np.zeros((32, 32, 3), np.uint8), format="rgb24")))
+            output.mux(picture.encode(None))
+        frame = av.AudioFrame.from_ndarray(samples[None], format="flt", layout="mono")
+        frame.sample_rate, frame.pts = rate, round(delay * rate)
+        output.mux([*sound.encode(frame), *sound.encode(None)])
+    return path
+
+
+@contextmanager
+def serving(command, environment, folder):
+    """Run a demo's server on a free loopback port, and yield its address."""
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    url, log = f"http://127.0.0.1:{port}", folder / "server.log"
+    environment = {
+        **environment,
+        "PYTHONUNBUFFERED": "1",
+        "GRADIO_SERVER_PORT": str(port),
+        "GRADIO_SERVER_NAME": "127.0.0.1",
+    }
+    with (
+        log.open("w") as output,
+        subprocess.Popen(command, env=environment, cwd=folder, stdout=output, stderr=output) as server,
+    ):
+        try:
+            for _ in range(600):
+                assert server.poll() is None, log.read_text()
+                if "Running on" in log.read_text():
+                    break
+                time.sleep(0.2)
+            urllib.request.urlopen(url, timeout=30).close()
+            yield url
+        finally:
+            server.kill()

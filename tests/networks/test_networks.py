@@ -1,0 +1,155 @@
+"""Features and networks, against other implementations where there are any."""
+
+import numpy as np
+import pytest
+import torch
+from huggingface_hub import hf_hub_download
+from safetensors.torch import load_file, save_file
+
+from helpers import RATE, median_pitch, pitch_track, resampled, semitones
+from voicegrad_hub import VoiceGrad, VoiceGradError
+from voicegrad_hub.audio.mel import log_mel, power, stft
+from voicegrad_hub.audio.speech_level import standardise
+from voicegrad_hub.conversion.articulation import articulate
+from voicegrad_hub.conversion.settings import resolve
+from voicegrad_hub.networks.content import MAX_SAMPLES, ContentEncoder, load_content_encoder
+from voicegrad_hub.networks.pitch import Pitch, bridge
+from voicegrad_hub.networks.unet import UNet
+from voicegrad_hub.support.optional import require
+
+transformers = require("transformers", "This test")
+
+
+def test_our_mel_is_the_one_that_hifigan_expects(man):
+    wave = man + np.random.default_rng(0).normal(0, 1e-3, len(man)).astype(np.float32)
+    theirs = transformers.SpeechT5FeatureExtractor()(audio_target=wave, sampling_rate=RATE)["input_values"][0]
+    np.testing.assert_allclose(log_mel(torch.from_numpy(wave)), theirs, atol=2e-3)
+
+
+def test_our_content_encoder_is_whispers(man):
+    wave = np.pad(man, (0, 30 * RATE - len(man)))
+    ours = load_content_encoder("openai/whisper-base", 512, 2).hidden(torch.from_numpy(wave[: MAX_SAMPLES + 319]))
+    weights = load_file(hf_hub_download("openai/whisper-base", "model.safetensors"))
+    config = transformers.WhisperConfig(d_model=512, encoder_layers=2, encoder_attention_heads=8, encoder_ffn_dim=2048)
+    encoder = transformers.models.whisper.modeling_whisper.WhisperEncoder(config).eval()
+    encoder.load_state_dict({name: weights[f"model.encoder.{name}"] for name in encoder.state_dict()})
+    encoder.layer_norm = torch.nn.Identity()
+    features = transformers.WhisperFeatureExtractor()(wave, sampling_rate=RATE, return_tensors="pt").input_features
+    with torch.no_grad():
+        torch.testing.assert_close(ours, encoder(features).last_hidden_state[0], atol=5e-3, rtol=1e-3)
+
+
+@pytest.mark.parametrize("speed", [0.7, 1, 2.6])
+def test_the_tracker_follows_deep_and_high_voices(model, man, speed):
+    wave = standardise(resampled(man, RATE / speed))
+    expected, voiced = pitch_track(wave)
+    tensor = torch.from_numpy(wave)
+    with torch.no_grad():
+        found = model._networks.tracker(log_mel(tensor), power(stft(tensor)).sqrt()).f0[: len(expected)]
+    assert np.mean(np.abs(semitones(found.numpy(), expected))[voiced] < 1) > 0.9
+
+
+def test_articulation_widens_moving_formants_and_nothing_else():
+    ripple, flutter = torch.cos(np.pi * 10 * (torch.arange(80) + 0.5) / 80), torch.sin(torch.arange(90) * 2 * np.pi / 5)
+    for untouched in (ripple.expand(90, 80), flutter[:, None].expand(90, 80)):
+        torch.testing.assert_close(articulate(untouched), untouched, atol=1e-4, rtol=0)
+    moving = flutter[:, None] * ripple
+    torch.testing.assert_close(articulate(moving)[7:-7], 1.2 * moving[7:-7], atol=1e-4, rtol=0)
+
+
+def test_unvoiced_frames_are_bridged_in_log_pitch():
+    f0, voiced = torch.tensor([7.0, 100, 7, 400, 7]), torch.tensor([False, True, False, True, False])
+    assert bridge(f0, voiced).tolist() == pytest.approx([100, 100, 200, 400, 400])
+    assert bridge(f0, voiced & False).isfinite().all()
+
+
+def test_the_vocoder_reads_the_pitch_from_a_mel(model, man, woman):
+    for wave in (man, woman):
+        mel = model.mel((RATE, wave))
+        audio = model.vocode(mel)
+        assert len(audio) == 256 * mel.shape[1]
+        assert abs(semitones(median_pitch(audio), median_pitch(wave))) < 0.5
+
+
+@pytest.mark.parametrize("frames", [1, 6, 37, 64])
+def test_the_unet_keeps_any_length_and_heeds_every_condition(frames):
+    torch.manual_seed(0)
+    network = UNet(voices=2, levels=20, content_width=8, width=16).double()
+    x, content = torch.randn(1, frames, 80).double(), torch.randn(1, frames, 8).double()
+    arguments = [x, torch.tensor([3]), torch.eye(2).double()[:1], content]
+    result = network(*arguments)
+    assert result.shape == x.shape
+    for i, other in enumerate([x + 1, torch.tensor([4]), torch.eye(2).double()[1:], content + 1]):
+        assert not torch.equal(network(*arguments[:i], other, *arguments[i + 1 :]), result)
+    assert all(torch.nn.utils.parametrize.is_parametrized(layer) for layer in (*network.layers, *network.bnf))
+
+
+@pytest.mark.parametrize(
+    ("shape", "options"),
+    [
+        ({"added_voices": 1}, {"sampler": "fast", "steps": 2}),
+        ({}, {"sampler": "dpm", "start_level": 2}),
+        ({}, {"sampler": "dsm", "start_level": 21, "steps": 2, "bnf": False}),
+        ({"network": "unet"}, {"start_level": 2}),
+    ],
+)
+def test_nothing_is_left_on_the_cpu_when_the_model_is_elsewhere(tiny_model, shape, options):
+    model = tiny_model(**shape).to("meta")
+    networks, settings = model._engine().networks, resolve(model._config, "b", **options)
+    wave, weights = torch.zeros(8000, device="meta"), torch.eye(2, device="meta")[1:]
+    with torch.no_grad(), OneDevice():
+        mel = log_mel(wave)
+        pitch = Pitch(*(curve[None] for curve in networks.tracker(mel, power(stft(wave)).sqrt())))
+        content = ContentEncoder(64, 1).to("meta")(wave)[None] if settings.bnf else None
+        score = networks.score.score(settings.schedule, weights, len(mel), content, pitch)
+        *_, x = settings.sample(score, networks.statistics.normalise(mel[None]), settings.generator())
+        audio = networks.vocoder(networks.statistics.restore(x), pitch.f0, settings.generator())
+    assert (audio.device.type, audio.shape) == ("meta", (1, len(mel) * 256))
+
+
+class OneDevice(torch.overrides.TorchFunctionMode):
+    """Some operators let `meta` and CPU tensors mix, where CUDA would not."""
+
+    def __torch_function__(self, function, types, args=(), kwargs=None):
+        tensors = [each for each in torch.utils._pytree.tree_leaves((args, kwargs)) if isinstance(each, torch.Tensor)]
+        if "shallow_copy" not in str(function):
+            assert len({tensor.device for tensor in tensors if tensor.ndim}) <= 1, function
+        return function(*args, **(kwargs or {}))
+
+
+def test_the_device_check_can_fail():
+    with pytest.raises(AssertionError), OneDevice():
+        torch.zeros(2, 2, device="meta") @ torch.zeros(2, 2)
+
+
+def small_hifigan(folder, **changes):
+    torch.manual_seed(0)
+    config = transformers.SpeechT5HifiGanConfig(upsample_initial_channel=16, resblock_kernel_sizes=[3], **changes)
+    vocoder = transformers.SpeechT5HifiGan(config).eval()
+    for weight in vocoder.parameters():
+        torch.nn.init.normal_(weight, std=0.1)
+    vocoder.save_pretrained(folder)
+    return vocoder
+
+
+def test_hifigan_can_be_the_vocoder(tmp_path, man):
+    reference = small_hifigan(tmp_path)
+    model = VoiceGrad.from_pretrained(vocoder=tmp_path)
+    result = model.convert((RATE, man), "slt", sampler="dpm", seed=0)
+    with torch.no_grad():
+        expected = reference(torch.from_numpy(result.mel.T).clamp_min(-5)).numpy()
+    np.testing.assert_allclose(model.vocode(result.mel), expected, atol=1e-5)
+    assert len(result.audio) == len(man)
+    gain = result.audio[RATE : RATE + 2000] / expected[RATE : RATE + 2000]  # only the loudness is changed
+    assert np.abs(np.diff(gain)).max() < 0.01 * gain.mean()
+
+
+def test_a_hifigan_that_does_not_fit_is_refused(tmp_path):
+    small_hifigan(tmp_path, sampling_rate=22_050)
+    with pytest.raises(VoiceGradError, match="22050"):
+        VoiceGrad.from_pretrained(vocoder=tmp_path)
+    weights = load_file(tmp_path / "model.safetensors")
+    del weights["conv_post.bias"]
+    save_file(weights, tmp_path / "model.safetensors", {"format": "pt"})
+    with pytest.raises(VoiceGradError, match="conv_post.bias"):
+        VoiceGrad.from_pretrained(vocoder=tmp_path)

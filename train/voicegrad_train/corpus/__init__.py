@@ -1,0 +1,1 @@
+"""Finding clips, altering them, and caching and drawing their features."""

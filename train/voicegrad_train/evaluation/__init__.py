@@ -1,0 +1,1 @@
+"""Judges, harder conditions and reports."""

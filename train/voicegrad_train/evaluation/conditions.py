@@ -1,0 +1,54 @@
+"""Harder copies of a clean recording, for measuring what visitors may bring.
+
+Other voices and speeds are resynthesised by WORLD, which training never uses: the model has not heard their like.
+"""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from voicegrad_hub.audio.mel import SAMPLE_RATE, Samples
+from voicegrad_hub.audio.speech_level import standardise
+from voicegrad_hub.support.optional import require
+
+from ..corpus import augment
+
+_FRAME_MS = 5.0
+
+
+def through_a_room(wave: Samples, seed: int) -> Samples:
+    """Reverberation of 0.4 s as strong as the direct sound, pink noise 15 dB down, and Opus at 24 kbit/s."""
+    rng = np.random.default_rng(seed)
+    return augment.through_opus(augment.add_noise(augment.reverberate(wave, rng, 0.4, 0), rng, 15, 3), 24_000)
+
+
+def by_telephone(wave: Samples, seed: int) -> Samples:
+    return augment.through_opus(augment.band_limit(wave, 300, 3400), 12_000)
+
+
+def resynthesise(
+    wave: Samples, seed: int, median_f0: float | None = None, formants: float = 1, speed: float = 1
+) -> Samples:
+    """The same words with another pitch, throat or pace. A `median_f0` of 0 whispers."""
+    world, samples = require("pyworld", "Evaluation"), wave.astype(np.float64)
+    f0, times = world.harvest(samples, SAMPLE_RATE, frame_period=_FRAME_MS)
+    bins = np.arange(world.get_cheaptrick_fft_size(SAMPLE_RATE) // 2 + 1)
+    envelope, breath = (
+        np.array([np.interp(bins / formants, bins, frame) for frame in analyse(samples, f0, times, SAMPLE_RATE)])
+        for analyse in (world.cheaptrick, world.d4c)
+    )
+    if median_f0 is not None and f0.any():
+        f0 *= median_f0 / np.median(f0[f0 > 0])
+    return standardise(world.synthesize(f0, envelope, breath, SAMPLE_RATE, _FRAME_MS / speed).astype(np.float32))
+
+
+ROOM = "through a room"
+CONDITIONS: dict[str, Callable[[Samples, int], Samples]] = {
+    ROOM: through_a_room,
+    "by telephone": by_telephone,
+    "very low": partial(resynthesise, median_f0=65, formants=0.9),
+    "child-high": partial(resynthesise, median_f0=330, formants=1.25),
+    "whispered": partial(resynthesise, median_f0=0),
+    "fast": partial(resynthesise, speed=1.5),
+}

@@ -1,0 +1,93 @@
+"""The measures of a conversion. They only ever judge: none is part of a loss."""
+
+import contextlib
+import io
+import math
+import re
+import warnings
+from functools import cache
+from typing import Any
+
+import jiwer
+import numpy as np
+import torch
+from librosa.effects import trim
+from librosa.sequence import dtw
+
+from voicegrad_hub.audio.mel import SAMPLE_RATE, Samples
+from voicegrad_hub.networks.cpu_kernels import pack
+from voicegrad_hub.support.optional import require
+
+RECOGNISER = "facebook/wav2vec2-base-960h"
+
+
+def _judge(name: str) -> Any:
+    return require(name, "Evaluation")
+
+
+def cepstra(wave: Samples) -> tuple[np.ndarray, np.ndarray]:
+    """Mel-cepstra 1 to 31 and F0 every 10 ms, after trimming both ends at 30 dB."""
+    world, sptk = _judge("pyworld"), _judge("pysptk")
+    trimmed = trim(wave, top_db=30)[0].astype(np.float64)
+    f0, times = world.harvest(trimmed, SAMPLE_RATE, frame_period=10)
+    return sptk.sp2mc(world.cheaptrick(trimmed, f0, times, SAMPLE_RATE), 31, 0.42)[:, 1:], f0
+
+
+def mcd_and_lfc(ours: tuple[np.ndarray, np.ndarray], theirs: tuple[np.ndarray, np.ndarray]) -> tuple[float, float]:
+    """Mel-cepstral distortion in dB and log F0 correlation, along the DTW path between two results of `cepstra`."""
+    i, j = dtw(ours[0].T, theirs[0].T, metric="euclidean")[1].T
+    mcd = 10 / math.log(10) * math.sqrt(2) * np.linalg.norm(ours[0][i] - theirs[0][j], axis=1).mean()
+    pairs = np.stack([ours[1][i], theirs[1][j]])
+    voiced = pairs[:, (pairs > 0).all(0)]
+    return float(mcd), float(np.corrcoef(np.log(voiced))[0, 1]) if voiced.shape[1] > 2 else 0.0
+
+
+@cache
+def _recogniser() -> tuple[Any, Any]:
+    transformers = _judge("transformers")
+    transformers.logging.set_verbosity_error()
+    model = transformers.Wav2Vec2ForCTC.from_pretrained(RECOGNISER)
+    pack(model)  # still float32
+    return transformers.Wav2Vec2Processor.from_pretrained(RECOGNISER), model
+
+
+@torch.no_grad()
+def transcribe(wave: Samples) -> str:
+    processor, model = _recogniser()
+    logits = model(processor(wave, sampling_rate=SAMPLE_RATE, return_tensors="pt").input_values).logits
+    return str(processor.batch_decode(logits.argmax(-1))[0])
+
+
+def character_error_rate(texts: list[str], heard: list[str]) -> float:
+    """In percent, over the whole set. Case and punctuation don't count."""
+    plain = [" ".join(re.sub(r"[^A-Z' ]", " ", text.upper()).split()) for text in texts]
+    return 100 * float(jiwer.cer(plain, heard))
+
+
+@cache
+def _mos_model() -> Any:
+    with contextlib.redirect_stdout(io.StringIO()), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        return _judge("distillmos").ConvTransformerSQAModel().eval()
+
+
+@torch.no_grad()
+def mos(wave: Samples) -> float:
+    return float(_mos_model()(torch.from_numpy(wave)[None]))
+
+
+def dnsmos(wave: Samples) -> float:
+    """DNSMOS's overall score: a second opinion, since one predictor can be fooled."""
+    return float(_judge("speechmos.dnsmos").run(wave.clip(-1, 1), SAMPLE_RATE)["ovrl_mos"])
+
+
+@cache
+def _voice_encoder() -> Any:
+    return _judge("resemblyzer").VoiceEncoder("cpu", verbose=False)
+
+
+def voice_print(waves: list[Samples]) -> np.ndarray:
+    """The mean Resemblyzer embedding, of unit length. Similarity is the dot product of two."""
+    prepared = [_judge("resemblyzer").preprocess_wav(wave) for wave in waves]
+    mean = np.mean([_voice_encoder().embed_utterance(wave) for wave in prepared], axis=0)
+    return mean / np.linalg.norm(mean)

@@ -1,0 +1,1 @@
+"""What each network learns from, with its corruptions and discriminators."""

@@ -1,0 +1,77 @@
+"""Content features of the voices' clips as other speakers would say them, made by the model itself.
+
+A clip's own features, however degraded, still tell how its speaker colours a vowel and shapes a melody. A network
+that reads that from them carries the source's habits into a conversion. From these it can read only the words.
+"""
+
+import zlib
+from dataclasses import replace
+
+import numpy as np
+import torch
+from numpy.random import Generator
+from safetensors.torch import save_file
+from torch import Tensor
+from tqdm import tqdm
+
+from voicegrad_hub.audio.pieces import split
+from voicegrad_hub.conversion.articulation import articulate
+from voicegrad_hub.hub.checkpoint import fingerprint
+from voicegrad_hub.networks.bundle import Networks
+from voicegrad_hub.networks.pitch import F0_MAX, F0_MIN, Pitch
+from voicegrad_hub.networks.score import ScoreNetwork, pitch_input
+from voicegrad_hub.support.files import replacing
+
+from ..corpus.batches import Crop, TrainingData, median_f0, speaker_weights
+from ..corpus.cache import Clip, FeatureCache
+from ..corpus.features import Extractor
+from ..processes import Processes
+from .corruption import wander
+
+
+def with_revoiced(
+    data: TrainingData, networks: Networks, copies: int, cache: FeatureCache, processes: Processes
+) -> TrainingData:
+    """The same data, with `copies` for each clip of a voice. They are cached under the weights that made them."""
+    weights = fingerprint(networks)[:16]
+
+    def named(clip: Clip, speaker: int, copy: int) -> Clip:
+        return Clip(cache.folder / f"{clip.file.stem}-{weights}-{speaker}-{copy}.safetensors", clip.frames, 1)
+
+    voices = [
+        [replace(clip, revoiced=tuple(named(clip, speaker, i) for i in range(copies))) for clip in clips]
+        for speaker, clips in enumerate(data.voices)
+    ]
+    data = replace(data, voices=voices)
+    share = data.voice_pool.clips[processes.rank :: processes.count]
+    for clip, speaker in tqdm(share, "revoicing", unit="clip", disable=not processes.leads):
+        for copy in clip.revoiced:
+            if not copy.file.exists():
+                rng = np.random.default_rng(zlib.crc32(copy.file.name.encode()))
+                torch.manual_seed(int(rng.integers(2**63)))
+                content = _revoice(Crop(clip, speaker, 0, clip.frames), data, networks, cache.extractor, rng)
+                with replacing(copy.file) as partial:
+                    save_file({"content0": content.half()}, partial)
+    processes.wait()
+    return data
+
+
+@torch.no_grad()
+def _revoice(whole: Crop, data: TrainingData, networks: Networks, extractor: Extractor, rng: Generator) -> Tensor:
+    score, device = networks.score, networks.pitch_range.device
+    assert isinstance(score, ScoreNetwork)
+    heard = []
+    for piece in split(whole.frames):
+        candidates = [data.draw(rng, 256, 0.5) for _ in range(4)]
+        other = next((each for each in candidates if each.speaker != whole.speaker), candidates[0])
+        content, f0, voicing = (
+            tensor[None].to(device)
+            for tensor in whole.clip.load(["content0", "f0", "voicing"], piece.first, piece.last)
+        )
+        own, theirs = median_f0(networks, [whole, other])
+        f0 = (theirs * (f0 / own) ** rng.uniform(0.2, 1.2) * wander(f0, 0.1).exp()).clamp(F0_MIN, F0_MAX)
+        styles = score.styles(speaker_weights(score, [other.speaker], [other.clip.session]))
+        centre = score.encode(styles, content, pitch_input(Pitch(f0, voicing)))[0].centre
+        wave = networks.vocoder(articulate(networks.statistics.restore(centre[0]))[None], f0)
+        heard.append(extractor.overheard(wave[0].cpu().numpy(), float(np.exp(rng.uniform(-0.1, 0.1))), 0.5, rng))
+    return torch.cat(heard)

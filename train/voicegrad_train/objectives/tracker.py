@@ -1,0 +1,53 @@
+"""The pitch tracker learns SwiftF0's reading of clean speech from sped-up, slowed-down and degraded copies."""
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from numpy.random import Generator
+from torch import Tensor, nn
+
+from voicegrad_hub.audio.mel import HOP, mel_from_magnitude, power, stft
+from voicegrad_hub.networks.pitch import PITCH_CLASSES, PitchTracker, to_scale
+
+from ..corpus import augment
+from ..corpus.batches import stack
+from .base import Objective
+
+
+class TrackerObjective(Objective):
+    def parts(self) -> dict[str, nn.Module]:
+        return {"tracker": self.networks.tracker}
+
+    def losses(self, rng: Generator, step: int) -> dict[str, Tensor]:
+        with torch.autocast("cpu", enabled=False):
+            features, f0, voicing = stack([self._example(rng) for _ in range(self.stage.batch)], self.device)
+        classes, voiced = self.networks.tracker.logits(features)
+        distance = torch.arange(PITCH_CLASSES, device=self.device) - to_scale(f0)[..., None] * (PITCH_CLASSES - 1)
+        errors = -((-0.5 * distance**2).softmax(-1) * classes.log_softmax(-1)).sum(-1)
+        return {
+            "pitch": (errors * voicing * (voicing > 0.5)).mean(),
+            "voicing": F.binary_cross_entropy_with_logits(voiced, voicing),
+        }
+
+    def _example(self, rng: Generator) -> list[Tensor]:
+        frames, mel_only = self.stage.frames, rng.random() < 0.3
+        speed = float(np.exp(rng.uniform(-0.5, 0.75) if rng.random() < 0.5 and not mel_only else rng.normal(0, 0.08)))
+        wave, f0, voicing = self.data.draw(rng, int(frames * speed) + 2, self.stage.background).load(
+            ["wave", "f0", "voicing"]
+        )
+        heard = augment.change_speed(wave.numpy().ravel(), speed) * np.float32(np.exp(rng.normal(0, 0.3)))
+        if not mel_only and rng.random() < 0.04:
+            heard, voicing = augment.whisper(heard, rng), voicing * 0
+        if not mel_only and rng.random() < 0.75:
+            heard = augment.degrade(heard, rng, codec=False)
+        magnitude = power(stft(torch.from_numpy(heard[: frames * HOP]))).sqrt()[:frames]
+        mel = mel_from_magnitude(magnitude)
+        if mel_only:  # a sampler's mel is blurred in places, and keeps some noise
+            blurred = F.avg_pool2d(mel[None], (3, 5), 1, (1, 2), count_include_pad=False)[0]
+            mel = torch.lerp(mel, blurred, rng.random() ** 2) + rng.uniform(0, 0.12) * torch.randn_like(mel)
+        at = np.arange(frames) * speed
+        labels = (np.interp(at, np.arange(len(f0)), track.numpy()) for track in (f0 * speed, voicing))
+        return [
+            PitchTracker.features(mel, None if mel_only else magnitude),
+            *(torch.from_numpy(y).float() for y in labels),
+        ]

@@ -1,0 +1,1 @@
+"""Running a recipe or adding a voice: the loop, optimisers and saved runs."""

@@ -1,0 +1,143 @@
+"""`voicegrad-train fit`: a recipe in, a checkpoint folder out."""
+
+import copy
+import hashlib
+import shutil
+from dataclasses import asdict
+from pathlib import Path
+
+import torch
+from torch import nn
+from torch.utils.tensorboard import SummaryWriter
+
+from voicegrad_hub.hub.checkpoint import read_tensors
+from voicegrad_hub.hub.locating import CARD_FILE, CONFIG_FILE, WEIGHTS_FILE
+from voicegrad_hub.networks.bundle import PAPER_SCHEDULES, Networks
+from voicegrad_hub.networks.config import Architecture, Config
+from voicegrad_hub.support.errors import VoiceGradError
+
+from ..corpus.batches import TrainingData
+from ..corpus.cache import FeatureCache
+from ..corpus.preparation import open_cache, prepare
+from ..objectives.base import Objective
+from ..objectives.revoicing import with_revoiced
+from ..objectives.score import PaperObjective, ScoreObjective
+from ..objectives.tracker import TrackerObjective
+from ..objectives.vocoder import AdversarialObjective, VocoderObjective
+from ..processes import Processes
+from ..recipe import Recipe, Stage
+from .learner import Learner
+from .loop import step_rng, train
+from .run import Run, write_tensors
+from .validation import validate
+from .weights import assemble, export, find_parent, initial_networks, new_config
+
+# The kinds of earlier stage whose results a stage reads.
+_NEEDS = {
+    "tracker": {"tracker"},
+    "score": {"score"},
+    "vocoder": {"vocoder", "adversarial"},
+    "adversarial": {"score", "vocoder", "adversarial"},
+}
+
+
+def fit(
+    recipe: Recipe, corpus: Path, output: Path, processes: Processes, cache: Path | None = None, only: str | None = None
+) -> None:
+    """Train what is left of the recipe, or of its stage `only`, and write the checkpoint so far to `output`."""
+    run = Run(output / "run")
+    if not run.start.exists():
+        for name in (WEIGHTS_FILE, CONFIG_FILE, CARD_FILE):
+            if (output / name).exists():
+                raise VoiceGradError(f"{output / name} exists, and this run did not make it. Choose another output.")
+    if only and only not in (names := [stage.name for stage in recipe.stages]):
+        raise VoiceGradError(f"The recipe has no stage {only!r}; its stages are {', '.join(names)}.")
+    shape, parent = find_parent(recipe)
+    settings = {"seed": recipe.seed, "start_from": recipe.start_from, "model": asdict(shape)}
+    run.check_settings(settings)
+    for stage in recipe.stages:
+        run.check(stage)
+
+    features = open_cache(cache or output / "cache", shape, processes.device)
+    ids, data = prepare(recipe, corpus, features, processes)
+    config = new_config(recipe, shape, ids, data, parent)
+    if processes.leads:
+        clips = " ".join(clip.source for speaker in data.voices + data.background for clip in speaker)
+        recordings = hashlib.sha256(clips.encode()).hexdigest()
+        run.begin({**settings, "voices": ids, "recordings": recordings})
+        if not run.start.exists():
+            torch.manual_seed(recipe.seed)
+            write_tensors(run.start, initial_networks(config, data, parent).state_dict())
+    processes.wait()
+
+    for i, stage in enumerate(recipe.stages):
+        if run.result(stage).exists() or only not in (None, stage.name):
+            continue
+        earlier = list(recipe.stages[:i])
+        for other in earlier:
+            if other.kind in _NEEDS[stage.kind] and not run.result(other).exists():
+                raise VoiceGradError(f"Stage {stage.name!r} builds on stage {other.name!r}, which has not finished.")
+        try:
+            _run_stage(recipe, stage, earlier, config, data, features, run, processes)
+        finally:
+            if processes.leads:
+                export(output, config, run.weights(list(recipe.stages)), run.start, data)
+        processes.wait()
+    if processes.leads:
+        export(output, config, run.weights(list(recipe.stages)), run.start, data)
+
+
+def _objective(stage: Stage, networks: Networks, data: TrainingData, shape: Architecture, scratch: Path) -> Objective:
+    if stage.kind == "tracker":
+        return TrackerObjective(networks, data, stage)
+    if stage.kind == "vocoder":
+        return VocoderObjective(networks, data, stage)
+    if stage.kind == "adversarial":
+        return AdversarialObjective(networks, data, stage, scratch)
+    if shape.network == "unet":
+        return PaperObjective(networks, data, stage, PAPER_SCHEDULES[shape.schedule], shape.bnf)
+    return ScoreObjective(networks, data, stage)
+
+
+def _run_stage(
+    recipe: Recipe,
+    stage: Stage,
+    earlier: list[Stage],
+    config: Config,
+    data: TrainingData,
+    features: FeatureCache,
+    run: Run,
+    processes: Processes,
+) -> None:
+    shape, weights, scratch = config.architecture, run.weights(earlier), run.folder / stage.name / "predicted"
+    step_rng(recipe.seed, stage.name, 0, 0)  # every process draws the same new discriminators
+    networks = assemble(config, weights, run.start).to(processes.device)
+    if stage.kind == "score" and stage.revoiced:
+        data = with_revoiced(data, networks, stage.revoiced_copies, features, processes)
+    averaged = copy.deepcopy(networks)
+    objective = _objective(stage, networks, data, shape, scratch)
+    parts = nn.ModuleDict(objective.parts())
+    parts.load_state_dict({name: weights.get(name, fresh) for name, fresh in parts.state_dict().items()})
+    learner = Learner(objective.parts(), stage)
+    if run.state(stage).exists():
+        learner.restore(read_tensors(run.state(stage)))
+    if not processes.leads:
+        train(objective, learner, processes, recipe.seed, recipe.precision)
+        return
+
+    run.begin_stage(stage)
+    with SummaryWriter(run.folder / stage.name, purge_step=learner.step + 1, flush_secs=30) as writer:
+
+        def after_step(losses: dict[str, float]) -> None:
+            for name, value in losses.items():
+                writer.add_scalar(f"loss/{name}", value, learner.step)
+            if learner.step % recipe.validate_every == 0 or learner.step == stage.steps:
+                averaged.load_state_dict(learner.average, strict=False)
+                validate(averaged, data.valid, shape.schedule, shape.bnf, writer, learner.step)
+            if learner.step % recipe.save_every == 0:
+                write_tensors(run.state(stage), learner.state())
+
+        train(objective, learner, processes, recipe.seed, recipe.precision, after_step)
+    write_tensors(run.result(stage), learner.average)
+    run.state(stage).unlink(missing_ok=True)
+    shutil.rmtree(scratch, ignore_errors=True)

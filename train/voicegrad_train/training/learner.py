@@ -1,0 +1,88 @@
+"""The weights that a stage changes, with their optimisers and moving average: all that resuming needs."""
+
+from collections import defaultdict
+
+import torch
+from torch import Tensor, nn
+
+from ..recipe import Stage
+from .muon import muon
+
+
+def _optimisers(part: nn.Module, stage: Stage) -> list[torch.optim.Optimizer]:
+    rate, decay = stage.learning_rate, stage.weight_decay
+    learning = {name: weight for name, weight in part.named_parameters() if weight.requires_grad}
+    if stage.optimiser == "adam":
+        return [torch.optim.Adam(learning.values(), rate, fused=True)]
+    # Muon is for the blocks' matrices. Embeddings, inlets and outlets stay with AdamW.
+    inner = [
+        name for name in learning if stage.optimiser == "muon" and name.endswith(("expand.weight", "project.weight"))
+    ]
+    matrices = [learning.pop(name) for name in inner]
+    betas = (0.8, 0.99) if stage.kind == "adversarial" else (0.9, 0.99)
+    optimisers: list[torch.optim.Optimizer] = [
+        torch.optim.AdamW(learning.values(), rate, betas, weight_decay=decay / 5, fused=True)
+    ]
+    if matrices:
+        momentum = 0.8 if stage.kind == "adversarial" else 0.92
+        optimisers.append(muon(matrices, rate, decay, momentum))
+    return optimisers
+
+
+class Learner:
+    def __init__(self, parts: dict[str, nn.Module], stage: Stage) -> None:
+        self.parts, self.stage, self.step = nn.ModuleDict(parts), stage, 0
+        owned = [(name, optimiser) for name, part in parts.items() for optimiser in _optimisers(part, stage)]
+        self.optimisers = [optimiser for _, optimiser in owned]
+        self._paces = [stage.discriminator_pace if name == "discriminators" else 1 for name, _ in owned]
+        self.average = {name: weight.clone() for name, weight in self.parts.state_dict().items()}
+
+    def gradients(self) -> list[Tensor]:
+        return [weight.grad for weight in self.parts.parameters() if weight.grad is not None]
+
+    def learning_rate(self) -> float:
+        stage = self.stage
+        rising = (self.step + 1) / (stage.warmup + 1)
+        falling = (stage.steps - self.step) / max(stage.cooldown * stage.steps, 1)
+        return stage.learning_rate * min(rising, falling, 1)
+
+    @torch.no_grad()
+    def update(self) -> bool:
+        """Take a step along the gradients, unless they are not finite."""
+        for part in self.parts.values():
+            if not nn.utils.clip_grad_norm_(part.parameters(), self.stage.clip or torch.inf).isfinite():
+                return False
+        for optimiser, pace in zip(self.optimisers, self._paces, strict=True):
+            optimiser.param_groups[0]["lr"] = pace * self.learning_rate()
+            optimiser.step()
+            optimiser.zero_grad()
+        self.step += 1
+        decay = min(self.stage.average, self.step / (self.step + 9))
+        for name, weight in self.parts.state_dict().items():
+            self.average[name].lerp_(weight, 1 - decay)
+        return True
+
+    def state(self) -> dict[str, Tensor]:
+        state = {"step": torch.tensor(self.step)}
+        state |= {f"weights/{name}": weight for name, weight in self.parts.state_dict().items()}
+        state |= {f"average/{name}": weight for name, weight in self.average.items()}
+        for i, optimiser in enumerate(self.optimisers):
+            for index, entry in optimiser.state_dict()["state"].items():
+                state |= {f"optimiser{i}/{index}.{name}": value for name, value in entry.items()}
+        return state
+
+    def restore(self, state: dict[str, Tensor]) -> None:
+        groups: dict[str, dict[str, Tensor]] = defaultdict(dict)
+        for key, value in state.items():
+            group, _, name = key.partition("/")
+            groups[group][name] = value
+        self.step = int(state["step"])
+        self.parts.load_state_dict(groups["weights"])
+        for name, weight in self.average.items():
+            weight.copy_(groups["average"][name])
+        for i, optimiser in enumerate(self.optimisers):
+            entries: dict[int, dict[str, Tensor]] = defaultdict(dict)
+            for key, value in groups[f"optimiser{i}"].items():
+                index, name = key.split(".")
+                entries[int(index)][name] = value
+            optimiser.load_state_dict({**optimiser.state_dict(), "state": entries})

@@ -1,0 +1,100 @@
+"""Where a run's weights come from, and how they leave it as a checkpoint."""
+
+from pathlib import Path
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from voicegrad_hub.hub.card import write_card
+from voicegrad_hub.hub.checkpoint import fill, read_checkpoint, write_checkpoint
+from voicegrad_hub.hub.locating import locate
+from voicegrad_hub.networks.bundle import Networks
+from voicegrad_hub.networks.config import FORMAT_VERSION, Architecture, Config, Voice
+from voicegrad_hub.support.errors import VoiceGradError
+
+from ..corpus.batches import TrainingData, mel_statistics, pitch_range
+from ..recipe import Recipe
+
+
+class Parent(NamedTuple):
+    """The checkpoint that a recipe starts from."""
+
+    config: Config
+    networks: Networks
+
+
+def find_parent(recipe: Recipe) -> tuple[Architecture, Parent | None]:
+    """The shape of the model to train, and the checkpoint that it starts from."""
+    parent = None
+    if recipe.start_from:
+        parent = Parent(*read_checkpoint(locate(None if recipe.start_from == "bundled" else recipe.start_from)))
+    shape = recipe.model or (parent.config.architecture if parent else Architecture())
+    if parent and shape.network == parent.config.architecture.network and shape != parent.config.architecture:
+        raise VoiceGradError(
+            f"The recipe's [model] differs from that of {recipe.start_from!r}. Leave it out to use that one's."
+        )
+    if shape.network == "unet" and any(stage.kind == "adversarial" and stage.predicted for stage in recipe.stages):
+        raise VoiceGradError(
+            "The U-Net has no one-step mels to tune a vocoder on. Set predicted = 0 in adversarial stages."
+        )
+    if shape.network == "unet" and any(stage.revoiced for stage in recipe.stages):
+        raise VoiceGradError("The U-Net trains on each clip's own BNF, as in the paper. Leave revoiced out.")
+    return shape, parent
+
+
+def new_config(
+    recipe: Recipe, shape: Architecture, ids: list[str], data: TrainingData, parent: Parent | None
+) -> Config:
+    described = {voice.id: voice.description for voice in parent.config.voices} if parent else {}
+    described |= {voice.id: voice.description for voice in recipe.voices if voice.description}
+    return Config(
+        FORMAT_VERSION,
+        tuple(Voice(id, described.get(id, "")) for id in ids),
+        shape,
+        background_speakers=len(data.background),
+        sessions=max(clip.session for clips in data.voices for clip in clips),
+        license=recipe.license,
+        datasets=tuple(dict.fromkeys((*recipe.datasets, *(parent.config.datasets if parent else ())))),
+    )
+
+
+@torch.no_grad()
+def initial_networks(config: Config, data: TrainingData, parent: Parent | None) -> Networks:
+    """A parent gives its vocoder and pitch tracker, and its score network too if that is of the same kind."""
+    networks = Networks(config)
+    networks.pitch_range.copy_(torch.stack([pitch_range(clips) for clips in data.voices]))
+    networks.statistics.mean, networks.statistics.std = mel_statistics(
+        [clip for clips in data.voices for clip in clips]
+    )
+    if parent is None:
+        return networks
+    weights, theirs = networks.state_dict(), parent.networks.state_dict()
+    same_kind = config.architecture == parent.config.architecture
+    inherited = ("vocoder.", "tracker.", "score.", "statistics.") if same_kind else ("vocoder.", "tracker.")
+    for name, weight in weights.items():
+        if not name.startswith(inherited):
+            continue
+        if name == "score.voices":
+            for row, id in enumerate(config.speakers):
+                if id in parent.config.speakers:
+                    weight[row] = theirs[name][parent.config.speakers.index(id)]
+        elif name in theirs and theirs[name].shape == weight.shape:
+            weight.copy_(theirs[name])
+        elif name not in ("score.background", "score.sessions"):
+            raise VoiceGradError(f"The recipe's [model] gives {name} another shape than it has in start_from.")
+    return networks
+
+
+def assemble(config: Config, weights: dict[str, Tensor], source: Path) -> Networks:
+    networks = Networks(config)
+    fill(networks, {name: weight for name, weight in weights.items() if not name.startswith("discriminators.")}, source)
+    return networks
+
+
+def export(output: Path, config: Config, weights: dict[str, Tensor], source: Path, data: TrainingData) -> None:
+    """Write a checkpoint, rounded to half precision. A voice speaks in the pitch range of its own session."""
+    own = [[clip for clip in clips if not clip.session] or clips for clips in data.voices]
+    weights = {**weights, "pitch_range": torch.stack([pitch_range(clips) for clips in own])}
+    write_checkpoint(output, config, assemble(config, weights, source).half().float())
+    write_card(output, config)

@@ -1,0 +1,1 @@
+"""Sound without networks: decoding, reading, writing, the mel, and cutting into pieces."""

@@ -1,0 +1,52 @@
+"""The `voicegrad` command. Each handler imports what it needs, so that `--help` answers at once."""
+
+import argparse
+from collections.abc import Sequence
+
+from ..support.terminal import run
+from ..support.text import printable
+from . import convert, publish
+
+
+def _speakers(arguments: argparse.Namespace) -> None:
+    from ..hub.locating import CONFIG_FILE, locate
+    from ..networks.config import read_config
+
+    voices = read_config(locate(arguments.model) / CONFIG_FILE).voices
+    width = max(len(printable(voice.id)) for voice in voices)
+    for voice in voices:
+        print(f"{printable(voice.id):{width}}  {printable(voice.description)}".rstrip())
+
+
+def _benchmark(arguments: argparse.Namespace) -> None:
+    from .benchmark import benchmark, benchmark_long
+
+    if arguments.long:
+        print(benchmark_long(arguments.model, arguments.precision))
+    else:
+        print(benchmark(arguments.model, arguments.precision, arguments.rounds))
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog="voicegrad", description="Hear your own words in another voice.")
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+    model = argparse.ArgumentParser(add_help=False)
+    model.add_argument("--model", metavar="M", help="a folder or a Hub id (default: the bundled model)")
+
+    convert.register(commands, model)
+    commands.add_parser("speakers", parents=[model], help="list the voices").set_defaults(handler=_speakers)
+
+    publish.register(commands, model)
+
+    timing = commands.add_parser("benchmark", parents=[model], help="time a conversion beside two baselines")
+    timing.add_argument(
+        "--precision", choices=["auto", "float32"], default="auto", help="float32 is older processors' path"
+    )
+    timing.add_argument("--rounds", type=int, default=5, metavar="N", help="turns that each takes (default: 5)")
+    timing.add_argument("--long", action="store_true", help="measure time and memory on 3, 30 and 60 minutes instead")
+    timing.set_defaults(handler=_benchmark)
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    return run(_parser(), argv)

@@ -1,0 +1,49 @@
+"""`voicegrad demo`, `push` and `push-space`."""
+
+import argparse
+import os
+
+from ..support.errors import VoiceGradError
+from ..support.terminal import Commands
+
+
+def _demo(arguments: argparse.Namespace) -> None:
+    try:
+        from ..demo import serve
+    except ModuleNotFoundError as error:
+        raise VoiceGradError(f"The demo needs {error.name}. Install the project with its `demo` extra.") from error
+    serve(arguments.model or os.environ.get("VOICEGRAD_MODEL") or None, arguments.host, arguments.port)
+
+
+def _push(arguments: argparse.Namespace) -> None:
+    from ..model import VoiceGrad
+
+    model = VoiceGrad.from_pretrained(arguments.model, token=arguments.token)
+    print(model.push_to_hub(arguments.repo_id, private=arguments.private or None, token=arguments.token))
+
+
+def _push_space(arguments: argparse.Namespace) -> None:
+    from ..hub.space import push_space
+
+    print(push_space(arguments.space_id, arguments.model, arguments.hardware, arguments.private, arguments.token))
+
+
+def register(commands: Commands, model: argparse.ArgumentParser) -> None:
+    hub = argparse.ArgumentParser(add_help=False)
+    hub.add_argument("--private", action="store_true", help="make a new repository private")
+    hub.add_argument("--token", help="a Hub token (default: HF_TOKEN, or that of `hf auth login`)")
+
+    demo = commands.add_parser("demo", parents=[model], help="serve the web demo")
+    demo.add_argument("--host", help="the address to listen on (default: 127.0.0.1)")
+    demo.add_argument("--port", type=int, help="(default: the first free one from 7860)")
+    demo.set_defaults(handler=_demo)
+
+    push = commands.add_parser("push", parents=[model, hub], help="publish a model on the Hub")
+    push.add_argument("repo_id", metavar="OWNER/NAME")
+    push.set_defaults(handler=_push)
+
+    space = commands.add_parser("push-space", parents=[hub], help="publish the demo as a Space")
+    space.add_argument("space_id", metavar="OWNER/NAME")
+    space.add_argument("--model", required=True, metavar="M", help="the Hub id of the model that it serves")
+    space.add_argument("--hardware", help="such as t4-small, or zero-a10g for ZeroGPU; the Hub charges for most")
+    space.set_defaults(handler=_push_space)

@@ -1,0 +1,1 @@
+"""One recording's way through: analysis, melody, sampling, vocoding and loudness."""

@@ -1,0 +1,28 @@
+"""A conversion from end to end: waveform → (mel, content, pitch) → sampler → mel → vocoder → waveform."""
+
+from collections.abc import Callable
+
+from ..audio.mel import SAMPLE_RATE, Samples
+from .analysis import analyse, source_mel
+from .engine import Engine
+from .result import Conversion
+from .settings import Settings
+from .transport import convert_mel
+from .vocoding import vocode
+
+
+def convert(
+    engine: Engine, settings: Settings, wave: Samples, keep_steps: bool, advance: Callable[[float], None]
+) -> Conversion:
+    """`advance` is told each share of the work as it is done."""
+    recording, generator = analyse(engine, wave), settings.generator()
+    before = source_mel(recording)
+    sampling = (settings.updates + 3) / (settings.updates + 5)  # roughly its share of the time
+    keep_every = settings.updates_per_level if keep_steps else 0
+    mels, f0 = convert_mel(
+        engine, settings, recording, before, generator, keep_every, lambda share: advance(share * sampling)
+    )
+    audio = vocode(engine, mels[-1], f0, generator, lambda share: advance(share * (1 - sampling)))[: len(wave)]
+    recording.dynamics.impose(audio)
+    steps = tuple(mel.T.numpy() for mel in (before, *mels)) if keep_steps else ()
+    return Conversion(audio, SAMPLE_RATE, mels[-1].T.numpy(), before.T.numpy(), steps)

@@ -1,0 +1,180 @@
+"""A conversion's settings: their defaults, and the ranges in which a checkpoint works."""
+
+import numbers
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..networks.bundle import PAPER_SCHEDULES
+from ..networks.config import Config
+from ..networks.score import SIGMA_MAX, SIGMA_MIN
+from ..sampling import samplers
+from ..sampling.schedules import CosineSchedule, GeometricSchedule, Schedule
+from ..support.errors import VoiceGradError
+
+Speaker = str | Mapping[str, float]
+
+# Each sampler's function, and the settings that it takes, with their defaults. The last two rows are the paper's.
+_SAMPLERS: dict[str, tuple[Any, dict[str, Any]]] = {
+    "fast": (samplers.few_step, {"start_level": 20, "steps": 1, "temperature": 0.0}),
+    "dpm": (samplers.reverse_diffusion, {"start_level": 11, "variance": "beta", "temperature": 1.0}),
+    "dsm": (samplers.annealed_langevin, {"start_level": 4, "steps": 32, "step_size": 1e-5, "temperature": 1.0}),
+}
+
+
+@dataclass(frozen=True)
+class Settings:
+    sampler: str
+    schedule: Schedule
+    arguments: dict[str, Any]
+    blend: tuple[float, ...]  # each voice's share
+    bnf: bool
+    guidance: float
+    intonation: str
+    pitch_shift: float
+    seed: int | None
+
+    @property
+    def updates_per_level(self) -> int:
+        return int(self.arguments["steps"]) if self.sampler == "dsm" else 1
+
+    @property
+    def updates(self) -> int:
+        start = int(self.arguments["start_level"])
+        levels = {"fast": self.arguments.get("steps"), "dpm": start, "dsm": self.schedule.levels - start + 1}
+        return self.updates_per_level * (levels[self.sampler] or 0)
+
+    def generator(self) -> torch.Generator:
+        """Without a seed, PyTorch's global generator picks one."""
+        return torch.Generator().manual_seed(int(torch.randint(2**62, ())) if self.seed is None else self.seed)
+
+    def sample(self, score: samplers.Score, x: Tensor, generator: torch.Generator) -> Iterator[Tensor]:
+        yield from _SAMPLERS[self.sampler][0](score, x, self.schedule, generator=generator, **self.arguments)
+
+
+def available_samplers(config: Config) -> list[str]:
+    """The default comes first."""
+    return [config.architecture.schedule] if config.architecture.network == "unet" else list(_SAMPLERS)
+
+
+def _number(name: str, value: Any, low: float, high: float, whole: bool = False) -> Any:
+    kind: type = numbers.Integral if whole else numbers.Real
+    right_kind = isinstance(value, kind) and not isinstance(value, bool)
+    if not (right_kind and low <= value <= high):
+        raise VoiceGradError(f"{name} must be a {'whole ' * whole}number from {low} to {high}, not {value!r}.")
+    return int(value) if whole else float(value)
+
+
+def _choice(name: str, value: object, choices: list[Any], scope: str = "") -> None:
+    if value not in choices:
+        raise VoiceGradError(f"{name} must be {' or '.join(map(repr, choices))}{scope}, not {value!r}.")
+
+
+def _blend(speaker: Speaker, known: list[str]) -> tuple[float, ...]:
+    shares = dict(speaker) if isinstance(speaker, Mapping) else {str(speaker): 1.0}
+    for name, share in shares.items():
+        if name not in known:
+            raise VoiceGradError(f"Unknown voice {name!r}. The voices are: {', '.join(known)}.")
+        shares[name] = _number(f"The share of {name!r}", share, 0, 1_000_000)
+    if not (total := sum(shares.values())):
+        raise VoiceGradError("A blend needs at least one voice with a share above 0.")
+    return tuple(shares.get(name, 0) / total for name in known)
+
+
+def _schedule(schedule: Schedule | None, sampler: str, fixed: bool) -> Schedule:
+    default = PAPER_SCHEDULES["dsm" if sampler == "dsm" else "dpm"]
+    if schedule is None:
+        return default
+    if type(schedule) is not type(default):
+        raise VoiceGradError(
+            f"schedule must be a {type(default).__name__} for the {sampler} sampler, not {schedule!r}."
+        )
+    if fixed:
+        _choice("schedule", schedule, [default], " for this checkpoint")
+    _number("The schedule's levels", schedule.levels, 2, 1000, whole=True)
+    if isinstance(schedule, GeometricSchedule):
+        _number("sigma_min", schedule.sigma_min, SIGMA_MIN, SIGMA_MAX)
+        _number("sigma_max", schedule.sigma_max, schedule.sigma_min, SIGMA_MAX)
+    elif isinstance(schedule, CosineSchedule):
+        _number("offset", schedule.offset, 0, 1)
+        _number("max_beta", schedule.max_beta, 0.01, 0.9999)
+        if schedule.noise(1) < SIGMA_MIN:
+            raise VoiceGradError(
+                f"The schedule's first level has noise {schedule.noise(1):.2g}, and the network was trained "
+                f"from {SIGMA_MIN} up. Use fewer levels or a larger offset."
+            )
+    return schedule
+
+
+def resolve(
+    config: Config,
+    speaker: Speaker,
+    *,
+    sampler: str | None = None,
+    start_level: int | None = None,
+    bnf: bool | None = None,
+    steps: int | None = None,
+    step_size: float | None = None,
+    variance: str | None = None,
+    schedule: Schedule | None = None,
+    temperature: float | None = None,
+    guidance: float = 1.0,
+    intonation: str | None = None,
+    pitch_shift: float = 0.0,
+    seed: int | None = None,
+) -> Settings:
+    """Fill in the defaults, and refuse what would not work. `VoiceGrad.convert` describes the arguments."""
+    blend, offered = _blend(speaker, config.speakers), available_samplers(config)
+    fixed = config.architecture.network == "unet"
+    scope = " for this checkpoint" if fixed else ""
+    sampler = offered[0] if sampler is None else sampler
+    _choice("sampler", sampler, offered, scope)
+    for_sampler = f" for the {sampler} sampler"
+    schedule = _schedule(schedule, sampler, fixed)
+
+    modes = [config.architecture.bnf] if fixed else [True] if sampler == "fast" else [True, False]
+    bnf = modes[0] if bnf is None else bnf
+    _choice("bnf", bnf, modes, scope or for_sampler)
+
+    arguments = dict(_SAMPLERS[sampler][1])
+    if sampler == "fast":
+        arguments["start_level"] = schedule.levels
+    given = {
+        "start_level": start_level,
+        "steps": steps,
+        "step_size": step_size,
+        "variance": variance,
+        "temperature": temperature,
+    }
+    for name, value in given.items():
+        if value is not None:
+            if name not in arguments:
+                raise VoiceGradError(f"The {sampler} sampler has no {name}; it takes {', '.join(arguments)}.")
+            arguments[name] = value
+    start = arguments["start_level"] = _number(
+        "start_level" + for_sampler, arguments["start_level"], 1, schedule.levels, True
+    )
+    arguments["temperature"] = _number("temperature", arguments["temperature"], 0, 2)
+    if "steps" in arguments:
+        arguments["steps"] = _number(
+            "steps" + for_sampler, arguments["steps"], 1, start if sampler == "fast" else 1000, True
+        )
+    if "variance" in arguments:
+        _choice("variance", arguments["variance"], ["beta", "posterior"])
+    if isinstance(schedule, GeometricSchedule):  # beyond σ_L², a step overshoots the clean mel
+        arguments["step_size"] = _number("step_size", arguments["step_size"], 1e-12, schedule.sigma_min**2)
+
+    guidance, pitch_shift = _number("guidance", guidance, 0, 3), _number("pitch_shift", pitch_shift, -12, 12)
+    if fixed:
+        _choice("guidance", guidance, [1], scope)
+    # The paper's algorithms are given no pitch: they choose it, as the target would.
+    melodies = ["source", "target"] if sampler == "fast" else ["target"]
+    intonation = melodies[0] if intonation is None else intonation
+    _choice("intonation", intonation, melodies, for_sampler)
+    if sampler != "fast":
+        _choice("pitch_shift", pitch_shift, [0], for_sampler)
+    seed = None if seed is None else _number("seed", seed, 0, 2**63 - 1, whole=True)
+    return Settings(sampler, schedule, arguments, blend, bool(bnf), guidance, intonation, pitch_shift, seed)

@@ -1,0 +1,94 @@
+"""A checkpoint's model card, filled in from `model_card.md`."""
+
+import json
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from ..networks.config import Config, Figures
+from ..support.files import replacing
+from ..support.text import markdown, table
+from .locating import CARD_FILE
+
+_METRICS = {
+    "mos": "Distill-MOS",
+    "similarity": "Speaker similarity",
+    "cer_added": "CER added (%)",
+    "mcd": "MCD (dB)",
+    "lfc": "LFC",
+}
+
+
+def template(name: str) -> Path:
+    """A file from the top of the repository, which a wheel carries inside the package."""
+    package = Path(__file__).parents[1]
+    return package / "templates" / name if (package / "templates").is_dir() else package.parent / name
+
+
+def with_metadata(metadata: dict[str, Any], body: str) -> str:
+    return f"---\n{yaml.safe_dump(metadata, sort_keys=False, width=1 << 30)}---\n\n{body}"
+
+
+def figures_table(rows: Sequence[Figures]) -> str:
+    def cell(value: float | None, source: float | None = None) -> str:
+        return "" if value is None else f"{value:.2f}" + ("" if source is None else f" ({source:.2f})")
+
+    return table(
+        ["", "clips", "MOS (source)", "DNSMOS (source)", "similarity", "CER added (source)", "MCD", "LFC"],
+        [
+            [
+                row.name,
+                str(row.clips),
+                cell(row.mos, row.source_mos),
+                cell(row.dnsmos, row.source_dnsmos),
+                f"{row.similarity:.3f}",
+                cell(row.cer_added, row.source_cer),
+                cell(row.mcd),
+                cell(row.lfc),
+            ]
+            for row in rows
+        ],
+    )
+
+
+def _results(rows: Sequence[Figures]) -> list[dict[str, Any]]:
+    return [
+        {
+            "task": {"type": "audio-to-audio", "name": "Voice conversion"},
+            "dataset": {"type": "voicegrad-evaluation", "name": " ".join(row.name.split()), "config": str(i)},
+            "metrics": [
+                {"type": key, "name": name, "value": round(value, 3)}
+                for key, name in _METRICS.items()
+                if (value := getattr(row, key)) is not None
+            ],
+        }
+        for i, row in enumerate(rows)
+    ]
+
+
+def render_card(config: Config, repo_id: str | None) -> str:
+    _, header, body = template("model_card.md").read_text(encoding="utf-8").split("---\n", 2)
+    metadata = {**yaml.safe_load(header), "license": config.license}
+    if hub_ids := [dataset.hub_id for dataset in config.datasets if dataset.hub_id]:
+        metadata["datasets"] = hub_ids
+    if config.evaluation:
+        metadata["model-index"] = [{"name": repo_id or "VoiceGrad", "results": _results(config.evaluation.rows)}]
+    credits = [f"- **{markdown(dataset.name)}**. {markdown(dataset.credit)}" for dataset in config.datasets]
+    values = {
+        "model": json.dumps(repo_id or "path/to/this/folder"),  # quoted as ruff formats the bundled card
+        "voices": table(["id", "description"], [[voice.id, voice.description] for voice in config.voices]),
+        "figures": figures_table(config.evaluation.rows)
+        if config.evaluation
+        else "These weights have not been measured.",
+        "credits": "\n".join(credits) or "The recipe named no data sets.",
+        "content_model": markdown(config.architecture.content_model),
+    }
+    return with_metadata(metadata, re.sub(r"{{ ?(\w+) ?}}", lambda match: values[match[1]], body.lstrip()))
+
+
+def write_card(folder: Path, config: Config, repo_id: str | None = None) -> None:
+    with replacing(folder / CARD_FILE) as partial:
+        partial.write_text(render_card(config, repo_id), encoding="utf-8")

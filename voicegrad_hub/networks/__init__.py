@@ -1,0 +1,1 @@
+"""The networks, and the config that shapes them."""

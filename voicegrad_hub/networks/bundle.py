@@ -1,0 +1,32 @@
+"""Everything that `model.safetensors` holds."""
+
+import torch
+from torch import Tensor, nn
+
+from ..audio.mel import MelStatistics
+from ..sampling.schedules import CosineSchedule, GeometricSchedule, Schedule
+from .config import Config
+from .pitch import PitchTracker
+from .score import ScoreNetwork
+from .unet import UNet
+from .vocoder import Vocoder
+
+PAPER_SCHEDULES: dict[str, Schedule] = {"dpm": CosineSchedule(), "dsm": GeometricSchedule()}
+
+
+class Networks(nn.Module):
+    pitch_range: Tensor  # (voices, 2): the median of each voice's F0 in Hz, and the standard deviation of its logarithm
+
+    def __init__(self, config: Config) -> None:
+        super().__init__()
+        shape, voices = config.architecture, len(config.voices)
+        self.statistics = MelStatistics()
+        self.register_buffer("pitch_range", torch.tensor([150.0, 0.15]).repeat(voices, 1))
+        self.score: ScoreNetwork | UNet
+        if shape.network == "unet":
+            levels = PAPER_SCHEDULES[shape.schedule].levels
+            self.score = UNet(voices, levels, shape.content_width if shape.bnf else 0, shape.width)
+        else:
+            self.score = ScoreNetwork(config)
+        self.vocoder = Vocoder(shape.vocoder_width, shape.vocoder_blocks)
+        self.tracker = PitchTracker(shape.tracker_width, shape.tracker_blocks)

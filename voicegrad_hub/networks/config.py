@@ -1,0 +1,125 @@
+"""What `config.json` holds. A new key needs a default that keeps old checkpoints as they were."""
+
+import json
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Literal
+
+from ..support.errors import CheckpointError, VoiceGradError
+from ..support.files import replacing
+from ..support.strict_tables import at_least, parse
+
+FORMAT_VERSION = 1
+
+
+@dataclass(frozen=True)
+class Voice:
+    id: str
+    description: str = ""
+
+
+@dataclass(frozen=True)
+class Architecture:
+    """The networks' shapes. `schedule` and `bnf` concern the U-Net, which is trained for one variant only."""
+
+    network: Literal["convnext", "unet"] = "convnext"
+    width: int = at_least(8, 256, 4096)
+    encoder_blocks: int = at_least(1, 8, 64)
+    denoiser_blocks: int = at_least(1, 6, 64)
+    schedule: Literal["dpm", "dsm"] = "dpm"
+    bnf: bool = True
+    content_model: str = "openai/whisper-base"
+    content_width: int = at_least(64, 512, 4096)
+    content_layers: int = at_least(1, 5, 64)
+    vocoder_width: int = at_least(8, 256, 4096)
+    vocoder_blocks: int = at_least(1, 6, 64)
+    tracker_width: int = at_least(8, 160, 4096)
+    tracker_blocks: int = at_least(1, 3, 64)
+
+
+@dataclass(frozen=True)
+class Dataset:
+    """A corpus that the weights were trained on, for the model card."""
+
+    name: str
+    credit: str = ""
+    hub_id: str = ""
+
+
+@dataclass(frozen=True)
+class Figures:
+    """One row of an evaluation. MCD and LFC need the target's own reading, and CER a transcript."""
+
+    name: str
+    clips: int
+    mos: float
+    source_mos: float
+    similarity: float
+    dnsmos: float
+    source_dnsmos: float
+    cer_added: float | None = None
+    source_cer: float | None = None
+    mcd: float | None = None
+    lfc: float | None = None
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """Figures, with a fingerprint of the weights that they were measured on."""
+
+    weights: str
+    rows: tuple[Figures, ...]
+
+
+@dataclass(frozen=True)
+class Config:
+    format_version: int
+    voices: tuple[Voice, ...]
+    architecture: Architecture
+    background_speakers: int = at_least(0, 0, 1_000_000)
+    sessions: int = at_least(0, 0, 1_000_000)  # the voices' other recording sessions, which are trained on too
+    added_voices: int = at_least(0, 0, 10_000)  # the last ones, which `add-voice` gave adapters
+    license: str = "other"
+    datasets: tuple[Dataset, ...] = ()
+    evaluation: Evaluation | None = None
+
+    @property
+    def speakers(self) -> list[str]:
+        return [voice.id for voice in self.voices]
+
+
+def read_json(path: Path) -> dict[str, object]:
+    try:
+        table = json.loads(path.read_text(encoding="utf-8-sig"))
+    except OSError as error:
+        raise CheckpointError(f"Cannot read {path}: {error.strerror}.") from error
+    except ValueError as error:
+        raise CheckpointError(f"{path} is not valid JSON: {error}.") from error
+    if not isinstance(table, dict):
+        raise CheckpointError(f"{path} does not hold a JSON object.")
+    return table
+
+
+def read_config(path: Path) -> Config:
+    table = read_json(path)
+    version = table.get("format_version")
+    if not isinstance(version, int) or version < 1:
+        raise CheckpointError(f"{path} is not a VoiceGrad config: it has no valid format_version.")
+    if version > FORMAT_VERSION:
+        raise CheckpointError(
+            f"{path} has format_version {version}; this release reads up to {FORMAT_VERSION}. Upgrade voicegrad-hub."
+        )
+    try:
+        config = parse(Config, table)
+    except VoiceGradError as error:
+        raise CheckpointError(f"In {path}, {error}.") from error
+    if not config.voices or len(set(config.speakers)) < len(config.voices):
+        raise CheckpointError(f"In {path}, 'voices' must list at least one voice, and each id only once.")
+    if config.added_voices > len(config.voices):
+        raise CheckpointError(f"In {path}, 'added_voices' is more than the number of voices.")
+    return config
+
+
+def write_config(path: Path, config: Config) -> None:
+    with replacing(path) as partial:
+        partial.write_text(json.dumps(asdict(config), indent=2) + "\n", encoding="utf-8")

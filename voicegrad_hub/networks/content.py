@@ -1,0 +1,90 @@
+"""Content features, which stand in for the paper's BNF: the first layers of a Whisper encoder.
+
+The encoder is written out here because importing `transformers` takes longer than a conversion, and because
+its version insists on 30 seconds of input.
+"""
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from ..audio.mel import HOP, N_MELS, SAMPLE_RATE, filterbank, power, stft
+from .convnext import GeluLinear
+
+_N_FFT, _HOP = 400, 160  # samples; Whisper's own mel
+_STRIDE = 2 * _HOP  # samples between its output frames
+_HEAD_WIDTH = 64
+_POSITIONS = 1500
+MAX_SAMPLES = (_POSITIONS - 1) * _STRIDE
+
+
+class _Attention(nn.Module):
+    def __init__(self, width: int) -> None:
+        super().__init__()
+        self.q_proj = nn.Linear(width, width)
+        self.k_proj = nn.Linear(width, width, bias=False)
+        self.v_proj = nn.Linear(width, width)
+        self.out_proj = nn.Linear(width, width)
+
+    def forward(self, x: Tensor) -> Tensor:
+        q, k, v = (
+            p(x).unflatten(-1, (-1, _HEAD_WIDTH)).transpose(1, 2) for p in (self.q_proj, self.k_proj, self.v_proj)
+        )
+        if q.dtype == torch.bfloat16 and q.is_cpu:  # there, the fused kernel takes twice as long
+            mixed = (q * _HEAD_WIDTH**-0.5 @ k.contiguous().mT).softmax(-1) @ v.contiguous()
+        else:
+            mixed = F.scaled_dot_product_attention(q, k, v)
+        return self.out_proj(mixed.transpose(1, 2).flatten(2))
+
+
+class _Layer(nn.Module):
+    def __init__(self, width: int) -> None:
+        super().__init__()
+        self.self_attn_layer_norm = nn.LayerNorm(width)
+        self.self_attn = _Attention(width)
+        self.final_layer_norm = nn.LayerNorm(width)
+        self.fc1 = GeluLinear(width, 4 * width)
+        self.fc2 = nn.Linear(4 * width, width)
+
+    def forward(self, x: Tensor) -> Tensor:
+        x = x + self.self_attn(self.self_attn_layer_norm(x))
+        return x + self.fc2(self.fc1(self.final_layer_norm(x)))
+
+
+class ContentEncoder(nn.Module):
+    """Attribute names follow Whisper's checkpoints on the Hub."""
+
+    def __init__(self, width: int, layers: int) -> None:
+        super().__init__()
+        self.conv1 = nn.Conv1d(N_MELS, width, 3, padding=1)
+        self.conv2 = nn.Conv1d(width, width, 3, stride=2, padding=1)
+        self.embed_positions = nn.ParameterDict({"weight": torch.empty(_POSITIONS, width)})
+        self.layers = nn.ModuleList(_Layer(width) for _ in range(layers))
+
+    def hidden(self, wave: Tensor) -> Tensor:
+        """(samples,) to the last layer's output, (frames of 20 ms, width)."""
+        bands = torch.as_tensor(filterbank(_N_FFT, 0.0, SAMPLE_RATE / 2), device=wave.device)
+        mel = (power(stft(wave, _N_FFT, _HOP)) @ bands).clamp_min(1e-10).log10()
+        mel = (torch.maximum(mel, mel.max() - 8) + 4) / 4
+        x = F.gelu(self.conv2(F.gelu(self.conv1(mel.T[None].to(self.conv1.weight.dtype)))))
+        x = x.transpose(1, 2).contiguous() + self.embed_positions["weight"][: x.shape[-1]]
+        for layer in self.layers:
+            x = layer(x)
+        return x[0].float()
+
+    def forward(self, wave: Tensor, centres: Tensor | None = None) -> Tensor:
+        """Features of at most MAX_SAMPLES of standardised speech, (frames, width).
+
+        `centres` are the positions to describe, in samples; by default those of the mel's frames.
+        """
+        x = self.hidden(wave)
+        x = F.layer_norm(x, x.shape[-1:])
+        # The mean holds much of the speaker and the room. Pauses are left out of it, so their length can't move it.
+        energy = F.pad(wave, (0, len(x) * _STRIDE - len(wave))).view(len(x), -1).square().mean(-1)
+        weight = energy / (energy + 0.03 * energy.mean() + 1e-12) + 1e-6
+        x = x - weight @ x / weight.sum()
+        if centres is None:
+            centres = torch.arange(len(wave) // HOP + 1, device=wave.device) * HOP
+        position = (centres / _STRIDE).clamp(0, len(x) - 1)
+        left = position.long()
+        return torch.lerp(x[left], x[(left + 1).clamp_max(len(x) - 1)], (position - left)[:, None])

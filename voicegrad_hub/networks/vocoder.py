@@ -1,0 +1,128 @@
+"""The bundled vocoder: pulses and noise through filters that a small network predicts from the mel."""
+
+import math
+from functools import cache
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from ..audio.mel import HOP, MEL_FLOOR, N_MELS, SAMPLE_RATE, Samples, band_edges
+from ..support.noise import gaussian_like
+from .convnext import Stack, zero_linear
+from .pitch import PITCH_FEATURES, describe
+
+_STEP = HOP // 2  # samples between filters
+_N_FFT = 512
+_LEAD = 64  # samples of each transform that are left for a filter's response before its input
+# Points across frequency of: the pulses' gain and extra phase, steady noise, and noise that follows the pulses.
+_POINTS = [128, 32, 64, 24]
+
+
+def _frequencies(points: int) -> np.ndarray:
+    """In Hz, denser towards the bass."""
+    return 1500 * np.expm1(np.linspace(0, np.log1p(SAMPLE_RATE / 2 / 1500), points))
+
+
+@cache
+def _to_bins(points: int) -> Samples:
+    """Interpolation, (points, bins)."""
+    hz = np.fft.rfftfreq(_N_FFT, 1 / SAMPLE_RATE)
+    return np.stack([np.interp(hz, _frequencies(points), row) for row in np.eye(points)]).astype(np.float32)
+
+
+@cache
+def _to_minimum_phase(points: int) -> Samples:
+    """Log gain to the phase of the causal filter with that gain, (points, bins): a Hilbert transform."""
+    cepstrum = np.fft.irfft(_to_bins(points))
+    cepstrum[:, _N_FFT // 2 :] = 0
+    return (2 * np.fft.rfft(cepstrum).imag).astype(np.float32)
+
+
+@cache
+def _to_envelope(points: int) -> Samples:
+    """Averages of mel bands that are wide enough to hide the harmonics, (N_MELS, points)."""
+    centres, hz = band_edges()[1:-1, None], _frequencies(points)
+    weights = np.exp(-0.5 * np.minimum(((centres - hz) / np.maximum(80, 0.025 * hz)) ** 2, 60))
+    return (weights / weights.sum(0)).astype(np.float32)
+
+
+def _times(x: Tensor, matrix: Samples) -> Tensor:
+    return x @ torch.as_tensor(matrix, device=x.device)
+
+
+def _stretch(x: Tensor, factor: int) -> Tensor:
+    """Linear interpolation along axis 1, which holds the last value."""
+    following = torch.cat([x[:, 1:], x[:, -1:]], dim=1)
+    share = (torch.arange(factor, device=x.device) / factor).view(-1, *[1] * (x.ndim - 2))
+    return torch.lerp(x.unsqueeze(2), following.unsqueeze(2), share).flatten(1, 2)
+
+
+def running_phase(f0: Tensor) -> Tensor:
+    """(batch, frames) in Hz to the phase of every sample, in cycles."""
+    within = (_stretch(f0, HOP) / SAMPLE_RATE).unflatten(1, (-1, HOP)).cumsum(-1)
+    # Whole cycles are dropped before summing over frames, or single precision would run out within seconds.
+    turns = within[..., -1] % 1
+    return (within + ((turns.cumsum(-1) - turns) % 1)[..., None]).flatten(1)
+
+
+class Vocoder(nn.Module):
+    def __init__(self, width: int, blocks: int) -> None:
+        super().__init__()
+        self.inlet = nn.Linear(N_MELS + PITCH_FEATURES, width)
+        self.stack = Stack(width, blocks, kernel=5)
+        self.outlet = zero_linear(width, 2 * sum(_POINTS))
+
+    def forward(
+        self, mel: Tensor, f0: Tensor, generator: torch.Generator | None = None, phase: Tensor | None = None
+    ) -> Tensor:
+        """Log10 (batch, frames, N_MELS) and Hz (batch, frames) to (batch, frames * HOP).
+
+        Pulses fall where `phase`, in cycles, is whole; by default it runs on from `f0`. The network decides from the
+        mel how voiced each frame is.
+        """
+        return self.render(self.controls(mel, f0), mel, f0, running_phase(f0) if phase is None else phase, generator)
+
+    def controls(self, mel: Tensor, f0: Tensor) -> Tensor:
+        """Corrections to the mel's own envelope, two sets a frame."""
+        hidden = self.stack(self.inlet(torch.cat([mel.clamp(MEL_FLOOR, 2) + 2.3, describe(f0)], dim=-1)))
+        return self.outlet(hidden).float().reshape(len(mel), -1, sum(_POINTS))
+
+    def render(
+        self, controls: Tensor, mel: Tensor, f0: Tensor, phase: Tensor, generator: torch.Generator | None = None
+    ) -> Tensor:
+        with torch.autocast("cuda" if mel.is_cuda else "cpu", enabled=False):
+            bands = _stretch((mel.clamp(MEL_FLOOR, 2) * math.log(10)).exp(), 2)
+            return self._filter(self._sources(f0, phase, generator), bands, controls)
+
+    @staticmethod
+    def _sources(f0: Tensor, phase: Tensor, generator: torch.Generator | None) -> Tensor:
+        """The spectra of pulses, steady noise and pulsing noise, (3, batch, steps, bins). Each has unit power."""
+        period = SAMPLE_RATE / _stretch(f0, HOP)
+        offset = phase - phase.round()
+        bump = torch.cos(math.pi * offset).square()
+        angle = (math.pi * period * offset).abs() + 1e-6
+        pulses = (angle.sin() / angle * bump - 1 / period) * period.sqrt()
+        noise = gaussian_like(phase, generator)
+        sources = F.pad(torch.stack([pulses, noise, 2 * noise * bump * bump]), (_STEP, 0))
+        frames = sources.unfold(-1, 2 * _STEP, _STEP) * torch.hann_window(2 * _STEP, device=f0.device)
+        return torch.fft.rfft(F.pad(frames, (_LEAD, _N_FFT - 2 * _STEP - _LEAD)))
+
+    @staticmethod
+    def _filter(sources: Tensor, bands: Tensor, controls: Tensor) -> Tensor:
+        def log_gain(correction: Tensor) -> Tensor:
+            return _times(bands, _to_envelope(correction.shape[-1])).log() + correction.clamp_max(6)
+
+        def gain(points: Tensor) -> Tensor:
+            return _times(points, _to_bins(points.shape[-1])).exp()
+
+        voice, twist, steady, pulsing = controls.split(_POINTS, dim=-1)
+        voice = log_gain(voice)
+        angle = _times(voice, _to_minimum_phase(_POINTS[0])) + _times(twist, _to_bins(_POINTS[1]))
+        size, steady, pulsing = gain(voice), gain(log_gain(steady - 1.5)), gain(log_gain(pulsing - 2.5))
+        response = torch.complex(size * angle.cos(), size * angle.sin())
+        spectrum = (response * sources[0]).addcmul(sources[1], steady).addcmul(sources[2], pulsing)
+        parts = torch.fft.irfft(spectrum).unflatten(-1, (-1, _STEP)).unbind(2)
+        wave = torch.stack([F.pad(part, (0, 0, i, len(parts) - i)) for i, part in enumerate(parts)]).sum(0).flatten(1)
+        return wave[:, _STEP + _LEAD :][:, : controls.shape[1] * _STEP]

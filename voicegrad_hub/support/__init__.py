@@ -1,0 +1,1 @@
+"""Errors, files, text, optional imports and devices."""

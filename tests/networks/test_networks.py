@@ -28,7 +28,8 @@ def test_our_mel_is_the_one_that_hifigan_expects(man):
 
 def test_our_content_encoder_is_whispers(man):
     wave = np.pad(man, (0, 30 * RATE - len(man)))
-    ours = load_content_encoder("openai/whisper-base", 512, 2).hidden(torch.from_numpy(wave[: MAX_SAMPLES + 319]))
+    ours = load_content_encoder("openai/whisper-base", 512, 2)
+    (ours,) = ours.hidden(ours.mel(torch.from_numpy(wave[: MAX_SAMPLES + 319])))
     weights = load_file(hf_hub_download("openai/whisper-base", "model.safetensors"))
     config = transformers.WhisperConfig(d_model=512, encoder_layers=2, encoder_attention_heads=8, encoder_ffn_dim=2048)
     encoder = transformers.models.whisper.modeling_whisper.WhisperEncoder(config).eval()

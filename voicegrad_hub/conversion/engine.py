@@ -27,7 +27,9 @@ class Engine:
         with self._loading:
             if self._encoder is None:
                 shape = self.shape
-                encoder = load_content_encoder(shape.content_model, shape.content_width, shape.content_layers)
+                encoder = load_content_encoder(
+                    shape.content_model, shape.content_width, shape.content_layers, shape.detail_layer
+                )
                 self._encoder = accelerate(encoder.to(self.device), self.precision)
         return self._encoder(wave.to(self.device))
 

@@ -44,7 +44,8 @@ def convert_mel(
     keep_every = keep_every or settings.updates
     kept = [torch.zeros(frames, N_MELS) for _ in range(settings.updates // keep_every)]
     f0 = torch.zeros(frames) if settings.sampler == "fast" else None
-    melody = moved_melody(engine, recording, settings) if recording else None
+    pitch_range = (torch.tensor(settings.blend) @ networks.pitch_range.cpu().log()).exp()
+    melody = moved_melody(recording, pitch_range) if recording and settings.intonation == "source" else None
     for piece in split(frames):
         content = pitch = None
         if recording and settings.bnf:

@@ -18,10 +18,10 @@ def _weights_file(name: str) -> str:
     return cached if isinstance(cached, str) else hf_hub_download(name, "model.safetensors")
 
 
-def load_content_encoder(name: str, width: int, layers: int) -> ContentEncoder:
+def load_content_encoder(name: str, width: int, layers: int, detail_layer: int = 0) -> ContentEncoder:
     """Read an encoder from a Whisper model on the Hub or in a folder. The decoder is never loaded."""
     with torch.device("meta"):
-        encoder = ContentEncoder(width, layers)
+        encoder = ContentEncoder(width, layers, detail_layer)
     try:
         with safe_open(_weights_file(name), "pt") as file:
             weights = {key: file.get_tensor(f"model.encoder.{key}").float() for key in encoder.state_dict()}

@@ -31,6 +31,7 @@ class Architecture:
     content_model: str = "openai/whisper-base"
     content_width: int = at_least(64, 512, 4096)
     content_layers: int = at_least(1, 5, 64)
+    detail_layer: int = at_least(0, 0, 64)  # an earlier layer that is read too, with Whisper's mel; 0 for none
     vocoder_width: int = at_least(8, 256, 4096)
     vocoder_blocks: int = at_least(1, 6, 64)
     tracker_width: int = at_least(8, 160, 4096)

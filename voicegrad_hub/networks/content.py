@@ -54,37 +54,53 @@ class _Layer(nn.Module):
 class ContentEncoder(nn.Module):
     """Attribute names follow Whisper's checkpoints on the Hub."""
 
-    def __init__(self, width: int, layers: int) -> None:
+    def __init__(self, width: int, layers: int, detail_layer: int = 0) -> None:
         super().__init__()
+        self.detail_layer = detail_layer
         self.conv1 = nn.Conv1d(N_MELS, width, 3, padding=1)
         self.conv2 = nn.Conv1d(width, width, 3, stride=2, padding=1)
         self.embed_positions = nn.ParameterDict({"weight": torch.empty(_POSITIONS, width)})
         self.layers = nn.ModuleList(_Layer(width) for _ in range(layers))
 
-    def hidden(self, wave: Tensor) -> Tensor:
-        """(samples,) to the last layer's output, (frames of 20 ms, width)."""
+    @staticmethod
+    def mel(wave: Tensor) -> Tensor:
+        """Whisper's own input, (frames of 10 ms, N_MELS)."""
         bands = torch.as_tensor(filterbank(_N_FFT, 0.0, SAMPLE_RATE / 2), device=wave.device)
         mel = (power(stft(wave, _N_FFT, _HOP)) @ bands).clamp_min(1e-10).log10()
-        mel = (torch.maximum(mel, mel.max() - 8) + 4) / 4
+        return (torch.maximum(mel, mel.max() - 8) + 4) / 4
+
+    def hidden(self, mel: Tensor) -> list[Tensor]:
+        """The last layer's output and, if there is one, the detail layer's. Each is (frames of 20 ms, width)."""
         x = F.gelu(self.conv2(F.gelu(self.conv1(mel.T[None].to(self.conv1.weight.dtype)))))
-        x = x.transpose(1, 2).contiguous() + self.embed_positions["weight"][: x.shape[-1]]
-        for layer in self.layers:
+        positions, detail = self.embed_positions["weight"][: x.shape[-1]], []
+        x = x.transpose(1, 2).contiguous() + positions
+        for number, layer in enumerate(self.layers, 1):
             x = layer(x)
-        return x[0].float()
+            if number == self.detail_layer:
+                detail.append((x[0] - positions).float())
+        return [x[0].float(), *detail]
 
     def forward(self, wave: Tensor, centres: Tensor | None = None) -> Tensor:
         """Features of at most MAX_SAMPLES of standardised speech, (frames, width).
 
+        With a detail layer, its `width` values and Whisper's N_MELS follow. They keep the sounds that English lacks.
         `centres` are the positions to describe, in samples; by default those of the mel's frames.
         """
-        x = self.hidden(wave)
-        x = F.layer_norm(x, x.shape[-1:])
-        # The mean holds much of the speaker and the room. Pauses are left out of it, so their length can't move it.
-        energy = F.pad(wave, (0, len(x) * _STRIDE - len(wave))).view(len(x), -1).square().mean(-1)
-        weight = energy / (energy + 0.03 * energy.mean() + 1e-12) + 1e-6
-        x = x - weight @ x / weight.sum()
         if centres is None:
             centres = torch.arange(len(wave) // HOP + 1, device=wave.device) * HOP
-        position = (centres / _STRIDE).clamp(0, len(x) - 1)
-        left = position.long()
-        return torch.lerp(x[left], x[(left + 1).clamp_max(len(x) - 1)], (position - left)[:, None])
+        mel = self.mel(wave)
+        parts = [_centred(F.layer_norm(x, x.shape[-1:]), wave, centres, _STRIDE) for x in self.hidden(mel)]
+        if self.detail_layer:
+            parts.append(3 * _centred(mel, wave, centres, _HOP))
+        return torch.cat(parts, dim=-1)
+
+
+def _centred(x: Tensor, wave: Tensor, centres: Tensor, stride: int) -> Tensor:
+    """Features that are `stride` samples apart, less their mean, at the samples `centres`."""
+    # The mean holds much of the speaker and the room. Pauses are left out of it, so their length can't move it.
+    energy = F.pad(wave, (0, len(x) * stride - len(wave))).view(len(x), -1).square().mean(-1)
+    weight = energy / (energy + 0.03 * energy.mean() + 1e-12) + 1e-6
+    x = x - weight @ x / weight.sum()
+    position = (centres / stride).clamp(0, len(x) - 1)
+    left = position.long()
+    return torch.lerp(x[left], x[(left + 1).clamp_max(len(x) - 1)], (position - left)[:, None])

@@ -62,6 +62,7 @@ class VoiceGrad(Pretrained):
         intonation: str | None = None,
         pitch_shift: float = 0.0,
         seed: int | None = None,
+        track: int | None = None,
         keep_steps: bool = False,
         max_seconds: float = MAX_SECONDS,
         progress: bool | Callable[[float], None] = True,
@@ -69,7 +70,8 @@ class VoiceGrad(Pretrained):
         """Say a recording again in another voice. A setting left at None takes the sampler's default.
 
         Args:
-            audio: A path, or (sample_rate, array or tensor).
+            audio: A path; a file's bytes, or a binary file object; an array or tensor paired with its sample rate,
+                in either order; or a row of a `datasets` audio set.
             speaker: A voice's id, or a blend such as {"slt": 0.7, "bdl": 0.3}.
             sampler: "fast" (the default), or the paper's "dpm" or "dsm", whose defaults are the paper's.
             start_level: L′. 20 for fast, 11 for dpm, 4 for dsm.
@@ -83,6 +85,7 @@ class VoiceGrad(Pretrained):
             intonation: For fast, "source" keeps the speaker's melody and "target" speaks as the voice would.
             pitch_shift: For fast, in semitones.
             seed: The same seed gives the same audio on the same machine.
+            track: Which of a file's sound tracks to convert, counted from 1. By default, the one with the speech.
             keep_steps: Whether to keep the mel after each noise level, in the result's `steps`.
             max_seconds: A longer recording is refused.
             progress: Whether long work shows a bar, or a function that is told the share done.
@@ -106,7 +109,7 @@ class VoiceGrad(Pretrained):
             pitch_shift=pitch_shift,
             seed=seed,
         )
-        wave, engine, done = read(audio, max_seconds), self._engine(), 0.0
+        wave, engine, done = read(audio, max_seconds, track), self._engine(), 0.0
         layout = "Converting {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
         with (
             engine.running(),

@@ -29,7 +29,7 @@ _SLACK = 0.2  # seconds by which codecs' padding may make a whole file seem shor
 _TRUNCATED = "it is truncated or damaged"
 
 
-def decode(path: Path, max_seconds: float) -> Iterator[Block]:
+def decode(path: Path, max_seconds: float, track: int | None) -> Iterator[Block]:
     """Raises AudioError with a cause that the caller puts the file's name to."""
     if path.is_dir():
         raise AudioError("it is a folder")
@@ -54,7 +54,7 @@ def decode(path: Path, max_seconds: float) -> Iterator[Block]:
         if head[:4] == b"OggS":
             _check_ogg(file, size)
         file.seek(0)
-        yield from _decode_with_ffmpeg(file, max_seconds)
+        yield from _decode_with_ffmpeg(file, max_seconds, track)
 
 
 def check_length(seconds: float, max_seconds: float) -> None:
@@ -96,7 +96,7 @@ def _has_mp3_index(file: BinaryIO) -> bool:
     return b"Xing" in frame or b"Info" in frame
 
 
-def _decode_with_ffmpeg(file: BinaryIO, max_seconds: float) -> Iterator[Block]:
+def _decode_with_ffmpeg(file: BinaryIO, max_seconds: float, track: int | None) -> Iterator[Block]:
     import av
 
     indexed = _has_mp3_index(file)
@@ -107,6 +107,8 @@ def _decode_with_ffmpeg(file: BinaryIO, max_seconds: float) -> Iterator[Block]:
         raise AudioError("it is not audio in a known format, or it is truncated") from error
     with container:
         stream = container.streams.best("audio") or next(iter(container.streams.audio), None)
+        if track is not None:
+            stream = dict(enumerate(container.streams.audio, 1)).get(track)
         if not isinstance(stream, av.AudioStream):
             raise AudioError("it has no sound track")
         kind = container.format.name.split(",")[0]

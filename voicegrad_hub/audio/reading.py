@@ -43,12 +43,17 @@ def find_recordings(folder: Path) -> list[Path]:
     return sorted(found)
 
 
-def read(source: Source, max_seconds: float = MAX_SECONDS) -> Samples:
-    """Decode, mix down, resample and remove any DC offset."""
+def read(source: Source, max_seconds: float = MAX_SECONDS, track: int | None = None) -> Samples:
+    """Decode, mix down, resample and remove any DC offset. `track` counts a file's sound tracks from 1."""
+    return read_timed(source, max_seconds, track)[0]
+
+
+def read_timed(source: Source, max_seconds: float = MAX_SECONDS, track: int | None = None) -> tuple[Samples, float]:
+    """What `read` gives, and the source's duration in seconds before it is rounded to samples at 16 kHz."""
     name = os.fspath(source) if isinstance(source, str | os.PathLike) else "the audio"
     try:
         if isinstance(source, str | os.PathLike):
-            return _mono(lambda: _checked(decode(Path(source), max_seconds), max_seconds))
+            return _mono(lambda: _checked(decode(Path(source), max_seconds, track), max_seconds))
         return _mono(lambda: _checked(_array_blocks(source, max_seconds), max_seconds))
     except AudioError as error:
         raise AudioError(f"Cannot read {name}: {error}.") from error.__cause__
@@ -127,7 +132,7 @@ def _mix(blocks: Iterable[Block], channels: int) -> Samples:
     return (weights * np.sqrt(energy[loudest] / (weights @ products @ weights))).astype(np.float32)
 
 
-def _mono(blocks: Callable[[], Iterable[Block]]) -> Samples:
+def _mono(blocks: Callable[[], Iterable[Block]]) -> tuple[Samples, float]:
     """Sound with several channels is decoded twice, so that only one channel at 16 kHz is ever in memory."""
     parts, seconds, mixes = [], 0.0, {1: np.ones(1, np.float32)}
     for rate, run in groupby(blocks(), key=lambda block: block[0]):
@@ -147,7 +152,7 @@ def _mono(blocks: Callable[[], Iterable[Block]]) -> Samples:
     _remove_offset(wave)
     if (peak := max(wave.max(), -wave.min())) > 8:  # floats on an integer's scale
         wave /= 32768 if 256 < peak <= 40000 else peak
-    return wave
+    return wave, seconds
 
 
 def _remove_offset(wave: Samples) -> None:

@@ -1,4 +1,4 @@
-"""The errors that bad input raises. Their messages are written to be shown as they are."""
+"""The errors that bad input raises, and the warning. Their messages are written to be shown as they are."""
 
 
 class VoiceGradError(ValueError):
@@ -11,3 +11,7 @@ class AudioError(VoiceGradError):
 
 class CheckpointError(VoiceGradError):
     """A model that cannot be found, loaded or published."""
+
+
+class VoiceGradWarning(UserWarning):
+    """The work went on, but something was damaged, left out or guessed."""

@@ -4,10 +4,12 @@ import argparse
 import io
 import signal
 import sys
-from collections.abc import Sequence
-from typing import TypeAlias
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, TypeAlias
 
-from .errors import VoiceGradError
+from .errors import VoiceGradError, VoiceGradWarning
 from .text import printable
 
 Commands: TypeAlias = "argparse._SubParsersAction[argparse.ArgumentParser]"
@@ -15,6 +17,23 @@ Commands: TypeAlias = "argparse._SubParsersAction[argparse.ArgumentParser]"
 
 def say(message: object) -> None:
     print(printable(str(message)), file=sys.stderr)
+
+
+@contextmanager
+def _plain_warnings(command: str) -> Iterator[None]:
+    """Each of our warnings is one line, however often it comes. Other libraries' are shown as usual."""
+    with warnings.catch_warnings():
+        usual = warnings.showwarning
+
+        def show(message: Warning | str, category: type[Warning], *place: Any, **more: Any) -> None:
+            if issubclass(category, VoiceGradWarning):
+                say(f"{command}: warning: {message}")
+            else:
+                usual(message, category, *place, **more)
+
+        warnings.simplefilter("always", VoiceGradWarning)
+        warnings.showwarning = show
+        yield
 
 
 def run(parser: argparse.ArgumentParser, argv: Sequence[str] | None) -> int:
@@ -25,7 +44,8 @@ def run(parser: argparse.ArgumentParser, argv: Sequence[str] | None) -> int:
     # Being told to stop unwinds like Ctrl-C, so that partial files are removed.
     previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
-        return int(arguments.handler(arguments) or 0)
+        with _plain_warnings(parser.prog):
+            return int(arguments.handler(arguments) or 0)
     except (VoiceGradError, OSError) as error:
         say(f"{parser.prog}: {error}")
         return 1

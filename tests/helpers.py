@@ -20,6 +20,15 @@ from voicegrad_train.evaluation import judges
 ROOT = Path(__file__).parent.parent
 RATE = 16_000
 HOSTILE = "<img src=x onerror=document.title='hacked'>"
+ALL_STAGES = ("tracker", "vocoder", "score", "adversarial")
+SECOND_GENERATION = {
+    "detail_layer": 1,
+    "pitch_classes": 148,
+    "mean_from_encoder": True,
+    "reference_blocks": 1,
+    "top_band_blocks": 1,
+    "whispers": True,
+}
 
 with (examples.FOLDER / "transcripts.tsv").open(encoding="utf-8") as _file:
     TEXT = {Path(row["file"]).stem: row["text"] for row in csv.DictReader(_file, delimiter="\t")}

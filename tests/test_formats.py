@@ -12,11 +12,14 @@ from voicegrad_hub import VoiceGrad, examples
 from voicegrad_hub.networks.config import FORMAT_VERSION
 from voicegrad_train.cli import main
 
+FORMATS = Path(__file__).parent / "formats"
+
 
 @pytest.fixture(params=range(1, FORMAT_VERSION + 1))
 def saved(request, tmp_path, monkeypatch):
-    shutil.copytree(Path(__file__).parent / "formats" / str(request.param), tmp_path, dirs_exist_ok=True)
+    shutil.copytree(FORMATS / str(request.param), tmp_path, dirs_exist_ok=True)
     monkeypatch.chdir(tmp_path)
+    return request.param
 
 
 def test_an_old_checkpoint_gives_the_mel_that_it_gave(saved):
@@ -35,3 +38,10 @@ def test_an_old_recipe_and_run_go_on(saved, capsys):
     result = load_file("out/run/second/result.safetensors")["tracker.inlet.weight"]
     torch.testing.assert_close(result, state["weights/tracker.inlet.weight"], atol=0.01, rtol=0)
     assert VoiceGrad.from_pretrained("out").speakers == ["him"]
+
+
+def test_an_old_checkpoint_converts_a_recording_as_it_did(saved):
+    """`converted-N` is every sixteenth frame of what the release of format N gave."""
+    model = VoiceGrad.from_pretrained("checkpoint", precision="float32")
+    expected = load_file(FORMATS / f"converted-{saved}.safetensors")["mel"]
+    np.testing.assert_allclose(model.convert(examples.MAN, "b", intonation="target").mel[:, ::16], expected, atol=5e-3)

@@ -1,7 +1,8 @@
 """The `VoiceGrad` class."""
 
+import copy
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,16 +10,20 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from .audio.mel import HOP, N_MELS, Samples
-from .audio.reading import MAX_SECONDS, Source, read
+from .audio.mel import HOP, N_MELS, SAMPLE_RATE, Samples
+from .audio.reading import MAX_SECONDS, Source, read, read_timed
 from .conversion import pipeline
 from .conversion.analysis import analyse, source_mel
 from .conversion.engine import Engine
+from .conversion.learning import learn
+from .conversion.reference import find_speech, read_reference
 from .conversion.result import Conversion
 from .conversion.settings import Speaker, available_samplers, resolve
 from .conversion.transport import convert_mel
 from .conversion.vocoding import vocode
 from .hub.mixin import Pretrained
+from .networks.config import Voice
+from .networks.voices import LearnedVoice, joined
 from .sampling.schedules import Schedule
 from .support.errors import VoiceGradError
 
@@ -62,6 +67,7 @@ class VoiceGrad(Pretrained):
         intonation: str | None = None,
         pitch_shift: float = 0.0,
         seed: int | None = None,
+        sample_rate: int = SAMPLE_RATE,
         track: int | None = None,
         keep_steps: bool = False,
         max_seconds: float = MAX_SECONDS,
@@ -72,7 +78,7 @@ class VoiceGrad(Pretrained):
         Args:
             audio: A path; a file's bytes, or a binary file object; an array or tensor paired with its sample rate,
                 in either order; or a row of a `datasets` audio set.
-            speaker: A voice's id, or a blend such as {"slt": 0.7, "bdl": 0.3}.
+            speaker: A voice's id, what `learn_voice` gave, or a blend such as {"slt": 0.7, "bdl": 0.3}.
             sampler: "fast" (the default), or the paper's "dpm" or "dsm", whose defaults are the paper's.
             start_level: L′. 20 for fast, 11 for dpm, 4 for dsm.
             bnf: Whether the network is told the content. True.
@@ -82,13 +88,15 @@ class VoiceGrad(Pretrained):
             schedule: A `CosineSchedule`, or for dsm a `GeometricSchedule`.
             temperature: Scales the noise that the sampler adds. 0 for fast, otherwise 1.
             guidance: The strength of the target voice: 0 is an average speaker, 1 the voice as trained.
-            intonation: For fast, "source" keeps the speaker's melody and "target" speaks as the voice would.
+            intonation: For fast, "source" moves the speaker's melody into the voice's range, "target" speaks as the
+                voice would, and "exact" keeps the very notes, as a song needs.
             pitch_shift: For fast, in semitones.
             seed: The same seed gives the same audio on the same machine.
+            sample_rate: Of the result, from 8,000 to 96,000 Hz. What lies above 8 kHz is generated.
             track: Which of a file's sound tracks to convert, counted from 1. By default, the one with the speech.
             keep_steps: Whether to keep the mel after each noise level, in the result's `steps`.
             max_seconds: A longer recording is refused.
-            progress: Whether long work shows a bar, or a function that is told the share done.
+            progress: Whether long work shows a bar, in a terminal, or a function that is told the share done.
 
         Raises:
             VoiceGradError: If the recording cannot be read, or a setting is out of range.
@@ -108,12 +116,13 @@ class VoiceGrad(Pretrained):
             intonation=intonation,
             pitch_shift=pitch_shift,
             seed=seed,
+            sample_rate=sample_rate,
         )
-        wave, engine, done = read(audio, max_seconds, track), self._engine(), 0.0
+        (wave, seconds), engine, done = read_timed(audio, max_seconds, track), self._engine(), 0.0
         layout = "Converting {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
         with (
             engine.running(),
-            tqdm(total=1, bar_format=layout, delay=2, leave=False, disable=progress is not True) as bar,
+            tqdm(total=1, bar_format=layout, delay=2, leave=False, disable=None if progress is True else True) as bar,
         ):
 
             def advance(share: float) -> None:
@@ -123,7 +132,35 @@ class VoiceGrad(Pretrained):
                 if callable(progress):
                     progress(done)
 
-            return pipeline.convert(engine, settings, wave, keep_steps, advance)
+            return pipeline.convert(engine, settings, wave, seconds, keep_steps, advance)
+
+    def learn_voice(self, reference: Source | Sequence[Source]) -> LearnedVoice:
+        """Learn a voice from about ten seconds of one person's speech, with their consent.
+
+        Args:
+            reference: Anything that `convert` reads, or a list of such. The first 90 seconds of speech are used.
+
+        Raises:
+            VoiceGradError: If it cannot be read or has under two seconds of speech, or the checkpoint cannot learn.
+        """
+        if not self._config.architecture.reference_blocks:
+            raise VoiceGradError(
+                "This checkpoint cannot learn a voice from a clip. It converts into its own voices: "
+                f"{', '.join(self.speakers)}. The bundled checkpoint can learn more."
+            )
+        waves = read_reference(reference)
+        with self._engine().running() as engine:
+            return learn(engine, find_speech(engine, waves), self._networks)
+
+    def with_voice(self, name: str, voice: LearnedVoice, description: str = "") -> "VoiceGrad":
+        """A new model that also has a learned voice, under the id `name`. This one stays as it is."""
+        if not isinstance(voice, LearnedVoice) or not isinstance(description, str):
+            raise VoiceGradError("with_voice takes a name, what learn_voice returned, and a description as text.")
+        voice.check(self._networks)
+        with torch.inference_mode(False):
+            config, networks = joined(self._config, self._networks, Voice(name, description), voice.rows())
+            networks.to(self._networks.pitch_range.device)
+        return type(self)(config, networks, self._precision, copy.deepcopy(self._hifigan), self._whisper).eval()
 
     def mel(self, audio: Source) -> Samples:
         """The log10 mel that a conversion of this recording starts from, (80, frames)."""

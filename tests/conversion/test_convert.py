@@ -15,13 +15,15 @@ import torch
 from helpers import RATE, TEXT, cer, median_pitch, pitch_track, semitones
 from voicegrad_hub import CosineSchedule, GeometricSchedule, VoiceGrad, VoiceGradError, examples
 from voicegrad_train.corpus import augment
-from voicegrad_train.evaluation.conditions import through_a_room
+from voicegrad_train.evaluation import judges
+from voicegrad_train.evaluation.conditions import sung, through_a_room
 
 PITCH = {"bdl": 123, "slt": 175, "ls652": 95, "ls84": 187}  # Hz, the medians of their recording sessions
 
 
-def test_the_eight_voices_ship(model):
-    assert sorted(model.speakers) == ["bdl", "ls251", "ls6241", "ls6319", "ls652", "ls84", "ls8842", "slt"]
+def test_the_thirteen_voices_ship(model):
+    assert model.speakers[:8] == ["bdl", "ls251", "ls6241", "ls6319", "ls652", "ls84", "ls8842", "slt"]
+    assert model.speakers[8:] == ["p239", "rh-en-f", "rh-nl-f", "rh-nl-m", "ssb0139"]
     assert all(model.descriptions.values())
 
 
@@ -42,12 +44,26 @@ def test_the_papers_samplers_keep_the_words_and_choose_the_pitch(model, man, sam
     assert abs(semitones(median_pitch(audio), PITCH["slt"])) < 2.5
 
 
-def test_a_room_a_telephone_and_a_whisper_keep_their_words(model, woman):
-    for wave in (
-        through_a_room(woman, 0),
-        augment.band_limit(woman, 300, 3400),
-        augment.whisper(woman, np.random.default_rng(0)),
-    ):
+def test_a_whisper_stays_a_whisper_and_keeps_its_words(model, woman):
+    audio = model.convert((RATE, augment.whisper(woman, np.random.default_rng(0))), "bdl", seed=0).audio
+    assert cer(audio, TEXT["woman"]) < 15
+    assert pitch_track(audio)[1].mean() < 0.2 * pitch_track(woman)[1].mean()
+
+
+@pytest.mark.parametrize("register", [0, 4, 7])
+def test_exact_intonation_keeps_a_songs_notes(model, woman, register):
+    song = sung(woman, register)
+    voiced, kept, tuned = judges.in_tune(song, model.convert((RATE, song), "bdl", seed=0, intonation="exact").audio)
+    assert kept > 0.85 * voiced and tuned > 0.8 * kept
+
+
+def test_exact_intonation_is_moved_by_pitch_shift_alone(model, woman):
+    audio = model.convert((RATE, woman), "ls652", seed=0, intonation="exact", pitch_shift=-7).audio
+    assert semitones(median_pitch(audio), median_pitch(woman)) == pytest.approx(-7, abs=0.4)
+
+
+def test_a_room_and_a_telephone_keep_their_words(model, woman):
+    for wave in (through_a_room(woman, 0), augment.band_limit(woman, 300, 3400)):
         audio = model.convert((RATE, wave), "bdl", seed=0).audio
         assert cer(audio, TEXT["woman"]) < 15
         assert abs(semitones(median_pitch(audio), PITCH["bdl"])) < 2

@@ -6,13 +6,14 @@ import torch
 from huggingface_hub import hf_hub_download
 from safetensors.torch import load_file, save_file
 
-from helpers import RATE, median_pitch, pitch_track, resampled, semitones
+from helpers import RATE, SECOND_GENERATION, median_pitch, pitch_track, resampled, semitones
 from voicegrad_hub import VoiceGrad, VoiceGradError
 from voicegrad_hub.audio.mel import log_mel, power, stft
 from voicegrad_hub.audio.speech_level import standardise
 from voicegrad_hub.conversion.articulation import articulate
 from voicegrad_hub.conversion.settings import resolve
-from voicegrad_hub.networks.content import MAX_SAMPLES, ContentEncoder, load_content_encoder
+from voicegrad_hub.hub.whisper import load_content_encoder
+from voicegrad_hub.networks.content import MAX_SAMPLES, ContentEncoder
 from voicegrad_hub.networks.pitch import Pitch, bridge
 from voicegrad_hub.networks.unet import UNet
 from voicegrad_hub.support.optional import require
@@ -91,6 +92,7 @@ def test_the_unet_keeps_any_length_and_heeds_every_condition(frames):
         ({"added_voices": 1}, {"sampler": "fast", "steps": 2}),
         ({}, {"sampler": "dpm", "start_level": 2}),
         ({}, {"sampler": "dsm", "start_level": 21, "steps": 2, "bnf": False}),
+        (SECOND_GENERATION, {"sampler": "fast", "steps": 2}),
         ({"network": "unet"}, {"start_level": 2}),
     ],
 )
@@ -101,10 +103,13 @@ def test_nothing_is_left_on_the_cpu_when_the_model_is_elsewhere(tiny_model, shap
     with torch.no_grad(), OneDevice():
         mel = log_mel(wave)
         pitch = Pitch(*(curve[None] for curve in networks.tracker(mel, power(stft(wave)).sqrt())))
-        content = ContentEncoder(64, 1).to("meta")(wave)[None] if settings.bnf else None
+        content = ContentEncoder(64, 1, shape.get("detail_layer", 0)).to("meta")(wave)[None] if settings.bnf else None
         score = networks.score.score(settings.schedule, weights, len(mel), content, pitch)
         *_, x = settings.sample(score, networks.statistics.normalise(mel[None]), settings.generator())
         audio = networks.vocoder(networks.statistics.restore(x), pitch.f0, settings.generator())
+        if networks.top_band:
+            assert networks.top_band(audio[0], settings.generator()).shape == (3 * audio.shape[1],)
+            assert networks.reference(mel[None], pitch).device.type == "meta"
     assert (audio.device.type, audio.shape) == ("meta", (1, len(mel) * 256))
 
 

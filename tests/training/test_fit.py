@@ -1,12 +1,10 @@
 """`voicegrad-train fit` on a tiny corpus."""
 
-import json
 import os
 import shutil
 import subprocess
 import sys
 import time
-from dataclasses import asdict
 
 import numpy as np
 import pytest
@@ -15,45 +13,20 @@ import torch
 from safetensors.torch import load_file
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
-from helpers import RATE, ROOT, tiny_architecture
+from helpers import ALL_STAGES, RATE, ROOT, tiny_architecture
 from voicegrad_hub import VoiceGrad, VoiceGradError, examples
 from voicegrad_hub.hub.locating import BUNDLED
 from voicegrad_hub.networks.config import read_config
 from voicegrad_hub.networks.score import Scaling
 from voicegrad_train.cli import main
 from voicegrad_train.corpus.cache import Clip
+from voicegrad_train.corpus.features import Treatment
 from voicegrad_train.corpus.glottis import glottal_phase
 from voicegrad_train.corpus.preparation import open_cache
 from voicegrad_train.corpus.speakers import find_speakers
 from voicegrad_train.objectives import score as score_objective
 from voicegrad_train.objectives.score import ScoreObjective
 from voicegrad_train.recipe import read_recipe
-
-ALL_STAGES = ("tracker", "vocoder", "score", "adversarial")
-
-
-@pytest.fixture
-def project(tmp_path, man, woman, tiny_whisper, monkeypatch):
-    """Makes a recipe beside a corpus, in the working directory, and returns the arguments that train it."""
-    monkeypatch.chdir(tmp_path)
-    for folder, wave in (("voices/him", man), ("voices/her", woman), ("others/someone", woman[::-1])):
-        (tmp_path / folder).mkdir(parents=True)
-        for i, part in enumerate(np.array_split(wave, 3)):
-            soundfile.write(tmp_path / folder / f"{i}.wav", part, RATE)
-
-    def write(kinds=ALL_STAGES, steps=4, output="out", top="", extra="", **shape):
-        text = f"save_every = 2\n{top}\n[data]\n"
-        text += 'voices = "voices"\nbackground = "others"\nviews = 2\nbackground_views = 1\n[model]\n'
-        text += "".join(
-            f"{key} = {json.dumps(value)}\n" for key, value in asdict(tiny_architecture(tiny_whisper, **shape)).items()
-        )
-        for kind in kinds:
-            text += f'[[stages]]\nname = "{kind}"\nkind = "{kind}"\n'
-            text += f"steps = {steps}\nbatch = 4\nframes = 24\nwarmup = 1\n{extra}\n"
-        (tmp_path / "recipe.toml").write_text(text)
-        return ["fit", "recipe.toml", "--output", output, "--cache", "cache"]
-
-    return write
 
 
 def weights(folder):
@@ -121,8 +94,8 @@ def test_a_nan_stops_the_run_and_keeps_the_last_good_checkpoint(project, monkeyp
         patch.setattr(
             ScoreObjective,
             "losses",
-            lambda self, rng, step: {
-                k: v * (torch.nan if step == 5 else 1) for k, v in healthy(self, rng, step).items()
+            lambda self, batch, rng, step: {
+                k: v * (torch.nan if step == 5 else 1) for k, v in healthy(self, batch, rng, step).items()
             },
         )
         assert main(project(["score"], steps=8)) == 1
@@ -240,7 +213,7 @@ def test_revoiced_content_is_made_once_and_trained_on_by_its_share(project, tmp_
     load, files = Clip.load, []
 
     def watched(clip, names, *span):
-        if len(names) == 1 and names[0].startswith("content"):
+        if names[-1].startswith("content"):
             files.append(clip.file)
         return load(clip, names, *span)
 
@@ -308,7 +281,9 @@ def test_the_committed_recipes_are_valid():
 
 def test_the_cache_notices_a_changed_file(tiny_whisper, tmp_path, man):
     def features():
-        return open_cache(tmp_path / "cache", tiny_architecture(tiny_whisper), torch.device("cpu")).get(path, 1)
+        return open_cache(tmp_path / "cache", tiny_architecture(tiny_whisper), torch.device("cpu")).get(
+            path, Treatment(1)
+        )
 
     soundfile.write(path := tmp_path / "a.wav", man[:RATE], RATE)
     first, times = features(), path.stat()

@@ -3,91 +3,49 @@
 import argparse
 import sys
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
-from voicegrad_hub.support.errors import VoiceGradError
 from voicegrad_hub.support.terminal import run, say
 
-_REPORTS = ["parallel", "unseen", "room", "hard", "paper", "levels", "controls"]
+_REPORTS = (
+    "parallel unseen room real-rooms hard languages singing learned references top-band paper levels controls".split()
+)
 
 
 def _fit(arguments: argparse.Namespace) -> None:
-    from .recipe import read_recipe
+    from .recipe import read_lineage
 
-    recipe = read_recipe(arguments.recipe)
+    *parents, recipe = read_lineage(arguments.recipe)
 
     from .processes import join
     from .training.fit import fit
 
+    corpus, output, start = arguments.corpus or arguments.recipe.parent, arguments.output, None
     with join() as processes:
-        fit(
-            recipe,
-            arguments.corpus or arguments.recipe.parent,
-            arguments.output,
-            processes,
-            arguments.cache,
-            arguments.stage,
-        )
+        for i, parent in enumerate(parents, 1):
+            folder = output / "run" / f"parent.{i}"
+            fit(replace(parent, start_from=start or parent.start_from), corpus, folder, processes, arguments.cache)
+            start = str(folder)
+        recipe = replace(recipe, start_from=start or recipe.start_from)
+        fit(recipe, corpus, output, processes, arguments.cache, arguments.stage)
         if processes.leads:
             say(f"The checkpoint is in {arguments.output}.")
 
 
 def _add_voice(arguments: argparse.Namespace) -> None:
-    from .training.add_voice import STEPS, add_voice
+    from .training.add_voice import add_voice
 
-    steps = STEPS if arguments.steps is None else arguments.steps
-    add_voice(arguments.folder, arguments.name, arguments.output, arguments.model, arguments.description, steps)
+    add_voice(
+        arguments.folder, arguments.name, arguments.output, arguments.model, arguments.description, arguments.steps
+    )
     say(f"Added {arguments.name!r}. Listen to {arguments.output / 'sample.wav'}.")
 
 
 def _evaluate(arguments: argparse.Namespace) -> None:
-    from voicegrad_hub import VoiceGrad
-    from voicegrad_hub.hub.card import figures_table
-    from voicegrad_hub.hub.locating import locate
-    from voicegrad_hub.networks.config import Figures
+    from .evaluation.command import evaluate
 
-    from .evaluation import reports
-    from .evaluation.conditions import CONDITIONS, ROOM
-    from .evaluation.trials import Evaluator
-
-    corpus, split = arguments.corpus, arguments.split
-    if arguments.record and arguments.model and not Path(arguments.model).is_dir():
-        raise VoiceGradError("--record writes into the checkpoint, so --model must be a folder.")
-    model = VoiceGrad.from_pretrained(arguments.model, device="auto", precision=arguments.precision)
-    evaluator = Evaluator(model, corpus, arguments.references or corpus / "voices", arguments.limit)
-    targets = arguments.speakers or model.speakers
-    parallel = evaluator.parallel_trials(split, targets)
-    strangers = "unseen" if split == "test" else split
-    wanted = arguments.reports or ["parallel"] * bool(parallel) + ["unseen", "room"] * (corpus / strangers).is_dir()
-    if not wanted or (not parallel and set(wanted) - {"unseen", "room", "hard"}):
-        raise VoiceGradError(
-            f"{corpus / split} has no sentence, as files of one name, read by a voice and another speaker."
-        )
-
-    rows: list[Figures] = []
-    if "parallel" in wanted:
-        rows += reports.parallel_rows(evaluator, split, parallel)
-    hard = [("room" if condition == ROOM else "hard", condition) for condition in CONDITIONS]
-    for report, condition in [("unseen", None), *hard]:
-        if report in wanted:
-            trials = evaluator.open_trials(strangers, targets, arguments.voices_per_clip, condition)
-            if not trials:
-                raise VoiceGradError(f"{corpus / strangers} has no speaker other than the target.")
-            name = f"{strangers}, {condition or 'any speaker'}"
-            rows += reports.open_rows(evaluator, name, trials, each_voice=report == "unseen")
-    if rows:
-        print(figures_table(rows), end="\n\n", flush=True)
-        if arguments.record:
-            reports.record(locate(arguments.model), rows)
-    if "paper" in wanted:
-        print(reports.paper_table(evaluator, parallel), end="\n\n", flush=True)
-    if "controls" in wanted:
-        print(reports.control_table(evaluator, parallel), end="\n\n", flush=True)
-    if "levels" in wanted:
-        arguments.pictures.mkdir(parents=True, exist_ok=True)
-        reports.plot_journey(evaluator, parallel[0], arguments.pictures / "journey.png")
-        reports.plot_levels(evaluator, parallel, arguments.pictures / "levels.png")
-        say(f"Drew journey.png and levels.png in {arguments.pictures}.")
+    evaluate(arguments)
 
 
 def _count(text: str) -> int:
@@ -121,7 +79,7 @@ def _parser() -> argparse.ArgumentParser:
     add.add_argument("--name", required=True, help="the new voice's id")
     add.add_argument("--output", type=Path, required=True, metavar="DIR", help="a new folder for the checkpoint")
     add.add_argument("--description", default="", help="a few words for the demo's list")
-    add.add_argument("--steps", type=_count, metavar="N", help="training steps (default: 1000)")
+    add.add_argument("--steps", type=_count, metavar="N", help="training steps (default: 400, or 1000 for format 1)")
     add.set_defaults(handler=_add_voice)
 
     evaluate = commands.add_parser("evaluate", parents=[model], help="measure MOS, similarity, CER and MCD")
@@ -132,15 +90,27 @@ def _parser() -> argparse.ArgumentParser:
     evaluate.add_argument("--reports", nargs="+", choices=_REPORTS, help="(default: parallel unseen room)")
     evaluate.add_argument("--speakers", nargs="+", metavar="ID", help="the voices to convert into (default: all)")
     evaluate.add_argument(
-        "--references", type=Path, metavar="DIR", help="a folder of real speech for each voice (default: voices/)"
+        "--references",
+        type=Path,
+        metavar="DIR",
+        help="a folder of real speech for each voice (default: voices/, then test-studio/)",
     )
     evaluate.add_argument(
         "--voices-per-clip", type=_count, default=1, metavar="N", help="for strangers (default: 1, in turn)"
     )
-    evaluate.add_argument("--limit", type=_count, metavar="N", help="use only N sentences or clips")
+    evaluate.add_argument(
+        "--clips-per-voice",
+        type=_count,
+        default=2,
+        metavar="N",
+        help="for learned, references and top-band (default: 2)",
+    )
+    evaluate.add_argument("--cache", type=Path, metavar="DIR", help="keeps the judges' verdicts from run to run")
+    evaluate.add_argument("--limit", type=_count, metavar="N", help="use only N sentences, clips or references")
     evaluate.add_argument("--precision", choices=["auto", "float32"], default="auto")
-    evaluate.add_argument("--pictures", type=Path, default=Path(), metavar="DIR", help="where levels draws")
+    evaluate.add_argument("--pictures", type=Path, default=Path(), metavar="DIR", help="where levels and top-band draw")
     evaluate.add_argument("--record", action="store_true", help="write the figures into the checkpoint and its card")
+    evaluate.add_argument("--allow-fewer", action="store_true", help="let --record replace a row from more clips")
     evaluate.set_defaults(handler=_evaluate)
     return parser
 

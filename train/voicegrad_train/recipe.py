@@ -18,11 +18,19 @@ class Data:
     """Folders are relative to the corpus's root."""
 
     voices: str = "."
+    more_voices: tuple[str, ...] = ()
     background: str | None = None
+    crowd: tuple[str, ...] = ()  # more background speakers, whom the vocoder does not learn from
     valid: str | None = None
+    rooms: str | None = None  # impulse responses; without them, rooms are simulated
+    noise: str | None = None  # recordings; without them, noise is simulated
+    full_band: str | None = None  # recordings at 24 kHz or more, for a top_band stage
     layout: Layout = "auto"
     views: int = at_least(1, 8, 64)  # content features for each clip: its own, then those of altered copies
     background_views: int = at_least(1, 3, 64)
+    own_view: bool = True  # false: the first view is altered too, though in no room, and silent ends are trimmed
+    sung: float = at_least(0, 0.0, 1)  # the share of the clips that are also made into a song
+    whispered: float = at_least(0, 0.0, 1)  # and into a whisper
 
 
 @dataclass(frozen=True)
@@ -39,7 +47,7 @@ class VoiceChoice:
 @dataclass(frozen=True)
 class Stage:
     name: str
-    kind: Literal["tracker", "score", "vocoder", "adversarial"]
+    kind: Literal["tracker", "encoder", "score", "vocoder", "adversarial", "top_band"]
     steps: int = at_least(1)
     batch: int = at_least(1, 16)  # for each process
     frames: int = at_least(16, 96)
@@ -51,6 +59,8 @@ class Stage:
     clip: float = at_least(0, 1.0)  # on the gradient's norm; 0 for none
     average: float = at_least(0, 0.99, 1)  # the decay of the weights' moving average, which is the result
     background: float = at_least(0, 0.2, 1)  # the share of examples from background speakers
+    # encoder and score: the weight of the spectral envelope's error, beside that of each band
+    envelope: float = at_least(0, 0.0)
     # score: the shares of a batch without pitch, and with neither pitch nor content
     without_pitch: float = at_least(0, 0.25, 1)
     without_content: float = at_least(0, 0.3, 1)
@@ -79,7 +89,7 @@ class Stage:
 class Recipe:
     stages: tuple[Stage, ...]
     seed: int = at_least(0, 0)
-    start_from: str | None = None  # "bundled", a folder or a Hub id
+    start_from: str | None = None  # "bundled", a folder, a Hub id, or a recipe beside this one, to be trained first
     precision: Literal["auto", "bfloat16", "float32"] = "auto"
     save_every: int = at_least(1, 250)  # steps
     validate_every: int = at_least(1, 500)
@@ -99,6 +109,17 @@ def read_recipe(path: Path) -> Recipe:
     except ValueError as error:
         raise VoiceGradError(f"In the recipe {path}: {error}.") from error
     return recipe
+
+
+def read_lineage(path: Path) -> list[Recipe]:
+    """A recipe, after those that it starts from."""
+    paths, recipes = [path.resolve()], [read_recipe(path)]
+    while (start := recipes[0].start_from) and start.endswith(".toml") and not Path(start).is_dir():
+        paths.append((paths[-1].parent / start).resolve())
+        if paths[-1] in paths[:-1]:
+            raise VoiceGradError(f"The recipe {paths[-1]} starts from itself.")
+        recipes.insert(0, read_recipe(paths[-1]))
+    return recipes
 
 
 def _check(recipe: Recipe) -> None:

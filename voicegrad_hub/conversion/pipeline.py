@@ -2,9 +2,10 @@
 
 from collections.abc import Callable
 
-from ..audio.mel import SAMPLE_RATE, Samples
+from ..audio.mel import Samples
 from .analysis import analyse, source_mel
 from .engine import Engine
+from .output_rate import at_rate
 from .result import Conversion
 from .settings import Settings
 from .transport import convert_mel
@@ -12,9 +13,14 @@ from .vocoding import vocode
 
 
 def convert(
-    engine: Engine, settings: Settings, wave: Samples, keep_steps: bool, advance: Callable[[float], None]
+    engine: Engine,
+    settings: Settings,
+    wave: Samples,
+    seconds: float,
+    keep_steps: bool,
+    advance: Callable[[float], None],
 ) -> Conversion:
-    """`advance` is told each share of the work as it is done."""
+    """`seconds` is the source's exact duration. `advance` is told each share of the work as it is done."""
     recording, generator = analyse(engine, wave), settings.generator()
     before = source_mel(recording)
     sampling = (settings.updates + 3) / (settings.updates + 5)  # roughly its share of the time
@@ -24,5 +30,6 @@ def convert(
     )
     audio = vocode(engine, mels[-1], f0, generator, lambda share: advance(share * (1 - sampling)))[: len(wave)]
     recording.dynamics.impose(audio)
+    audio = at_rate(engine, audio, settings.sample_rate, seconds, generator)
     steps = tuple(mel.T.numpy() for mel in (before, *mels)) if keep_steps else ()
-    return Conversion(audio, SAMPLE_RATE, mels[-1].T.numpy(), before.T.numpy(), steps)
+    return Conversion(audio, settings.sample_rate, mels[-1].T.numpy(), before.T.numpy(), steps)

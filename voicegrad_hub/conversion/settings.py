@@ -8,14 +8,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..audio.mel import SAMPLE_RATE
 from ..networks.bundle import PAPER_SCHEDULES
 from ..networks.config import Config
 from ..networks.score import SIGMA_MAX, SIGMA_MIN
+from ..networks.voices import LearnedVoice
 from ..sampling import samplers
 from ..sampling.schedules import CosineSchedule, GeometricSchedule, Schedule
 from ..support.errors import VoiceGradError
+from .output_rate import HIGHEST_RATE, LOWEST_RATE
 
-Speaker = str | Mapping[str, float]
+Speaker = str | LearnedVoice | Mapping[str, float] | Mapping[str | LearnedVoice, float]
 
 # Each sampler's function, and the settings that it takes, with their defaults. The last two rows are the paper's.
 _SAMPLERS: dict[str, tuple[Any, dict[str, Any]]] = {
@@ -31,11 +34,13 @@ class Settings:
     schedule: Schedule
     arguments: dict[str, Any]
     blend: tuple[float, ...]  # each voice's share
+    learned: dict[LearnedVoice, float]  # and those of voices from outside the checkpoint
     bnf: bool
     guidance: float
     intonation: str
     pitch_shift: float
     seed: int | None
+    sample_rate: int
 
     @property
     def updates_per_level(self) -> int:
@@ -73,15 +78,17 @@ def _choice(name: str, value: object, choices: list[Any], scope: str = "") -> No
         raise VoiceGradError(f"{name} must be {' or '.join(map(repr, choices))}{scope}, not {value!r}.")
 
 
-def _blend(speaker: Speaker, known: list[str]) -> tuple[float, ...]:
-    shares = dict(speaker) if isinstance(speaker, Mapping) else {str(speaker): 1.0}
+def _blend(speaker: Speaker, known: list[str]) -> tuple[tuple[float, ...], dict[LearnedVoice, float]]:
+    one = speaker if isinstance(speaker, LearnedVoice) else str(speaker)
+    shares: dict[Any, float] = dict(speaker.items()) if isinstance(speaker, Mapping) else {one: 1.0}
     for name, share in shares.items():
-        if name not in known:
+        if name not in known and not isinstance(name, LearnedVoice):
             raise VoiceGradError(f"Unknown voice {name!r}. The voices are: {', '.join(known)}.")
         shares[name] = _number(f"The share of {name!r}", share, 0, 1_000_000)
     if not (total := sum(shares.values())):
         raise VoiceGradError("A blend needs at least one voice with a share above 0.")
-    return tuple(shares.get(name, 0) / total for name in known)
+    learned = {voice: share / total for voice, share in shares.items() if isinstance(voice, LearnedVoice)}
+    return tuple(shares.get(name, 0) / total for name in known), learned
 
 
 def _schedule(schedule: Schedule | None, sampler: str, fixed: bool) -> Schedule:
@@ -125,9 +132,10 @@ def resolve(
     intonation: str | None = None,
     pitch_shift: float = 0.0,
     seed: int | None = None,
+    sample_rate: int = SAMPLE_RATE,
 ) -> Settings:
     """Fill in the defaults, and refuse what would not work. `VoiceGrad.convert` describes the arguments."""
-    blend, offered = _blend(speaker, config.speakers), available_samplers(config)
+    (blend, learned), offered = _blend(speaker, config.speakers), available_samplers(config)
     fixed = config.architecture.network == "unet"
     scope = " for this checkpoint" if fixed else ""
     sampler = offered[0] if sampler is None else sampler
@@ -171,10 +179,13 @@ def resolve(
     if fixed:
         _choice("guidance", guidance, [1], scope)
     # The paper's algorithms are given no pitch: they choose it, as the target would.
-    melodies = ["source", "target"] if sampler == "fast" else ["target"]
+    melodies = ["source", "target", "exact"] if sampler == "fast" else ["target"]
     intonation = melodies[0] if intonation is None else intonation
     _choice("intonation", intonation, melodies, for_sampler)
     if sampler != "fast":
         _choice("pitch_shift", pitch_shift, [0], for_sampler)
     seed = None if seed is None else _number("seed", seed, 0, 2**63 - 1, whole=True)
-    return Settings(sampler, schedule, arguments, blend, bool(bnf), guidance, intonation, pitch_shift, seed)
+    rate = _number("sample_rate", sample_rate, LOWEST_RATE, HIGHEST_RATE, whole=True)
+    return Settings(
+        sampler, schedule, arguments, blend, learned, bool(bnf), guidance, intonation, pitch_shift, seed, rate
+    )

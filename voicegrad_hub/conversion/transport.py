@@ -1,13 +1,14 @@
 """Moving a mel to the target voice: a sampler, run on the score network piece by piece."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..audio.mel import N_MELS
 from ..audio.pieces import split
-from ..networks.pitch import F0_MAX, F0_MIN, Pitch
+from ..networks.pitch import F0_MIN, Pitch
 from ..networks.score import ScoreNetwork
 from ..sampling.samplers import Score
 from .analysis import Recording
@@ -17,13 +18,53 @@ from .melody import moved_melody
 from .settings import Settings
 
 
-def _score(engine: Engine, settings: Settings, frames: int, content: Tensor | None, pitch: Pitch | None) -> Score:
+class _Target(NamedTuple):
+    """The voice to convert into, as the score network takes it."""
+
+    weights: Tensor
+    learned: Tensor | None
+    pitch_range: Tensor
+
+
+def _target(engine: Engine, settings: Settings) -> _Target:
+    weights, learned = torch.tensor([settings.blend]), None
+    logs = weights[0] @ engine.networks.pitch_range.cpu().log()
+    for voice, share in settings.learned.items():
+        voice.check(engine.networks)
+        logs = logs + share * voice.pitch_range.log()
+        learned = share * voice.row[None].to(engine.device) + (0 if learned is None else learned)
+    return _Target(weights.to(engine.device), learned, logs.exp())
+
+
+def _melody(settings: Settings, recording: Recording, voice: _Target) -> Tensor | None:
+    """The F0 to keep, or None where the network is to make one up."""
+    if settings.intonation == "source":
+        return moved_melody(recording, voice.pitch_range)
+    return recording.pitch.f0 if settings.intonation == "exact" else None
+
+
+def _pitch(
+    engine: Engine, settings: Settings, voice: _Target, content: Tensor, f0: Tensor | None, voicing: Tensor
+) -> Pitch:
+    """What the `fast` sampler is told for one piece, from the F0 to keep, if any, and the source's voicing."""
+    assert isinstance(engine.networks.score, ScoreNetwork)
+    voicing = voicing[None].to(engine.device)
+    if f0 is None:
+        f0, made_up = engine.networks.score.intonation(voice.weights, content, voice.learned)
+        if settings.intonation == "target" or not engine.shape.whispers:
+            voicing = made_up
+    f0 = f0.view(1, -1).to(engine.device) * 2 ** (settings.pitch_shift / 12)
+    return Pitch(f0.clamp(F0_MIN, engine.networks.tracker.highest), voicing)
+
+
+def _score(
+    engine: Engine, settings: Settings, voice: _Target, frames: int, content: Tensor | None, pitch: Pitch | None
+) -> Score:
     """ε_θ for the target. Guidance moves it away from ε_θ for the average speaker."""
-    weights = torch.tensor([settings.blend], device=engine.device)
-    target = engine.networks.score.score(settings.schedule, weights, frames, content, pitch)
+    target = engine.networks.score.score(settings.schedule, voice.weights, frames, content, pitch, voice.learned)
     if settings.guidance == 1:
         return target
-    average = engine.networks.score.score(settings.schedule, 0 * weights, frames, content, pitch)
+    average = engine.networks.score.score(settings.schedule, 0 * voice.weights, frames, content, pitch)
     return lambda x, level: torch.lerp(average(x, level), target(x, level), settings.guidance)
 
 
@@ -44,24 +85,19 @@ def convert_mel(
     keep_every = keep_every or settings.updates
     kept = [torch.zeros(frames, N_MELS) for _ in range(settings.updates // keep_every)]
     f0 = torch.zeros(frames) if settings.sampler == "fast" else None
-    pitch_range = (torch.tensor(settings.blend) @ networks.pitch_range.cpu().log()).exp()
-    melody = moved_melody(recording, pitch_range) if recording and settings.intonation == "source" else None
+    voice = _target(engine, settings)
+    melody = _melody(settings, recording, voice) if recording and f0 is not None else None
     for piece in split(frames):
         content = pitch = None
         if recording and settings.bnf:
             content = engine.content(recording.levelled(piece))[None]
         if f0 is not None:
-            assert recording and content is not None and isinstance(networks.score, ScoreNetwork)
-            if melody is None:
-                pitch = networks.score.intonation(torch.tensor([settings.blend], device=engine.device), content)
-            else:
-                pitch = Pitch(
-                    *(curve[None, piece.seen].to(engine.device) for curve in (melody, recording.pitch.voicing))
-                )
-            pitch = pitch._replace(f0=(pitch.f0 * 2 ** (settings.pitch_shift / 12)).clamp(F0_MIN, F0_MAX))
+            assert recording and content is not None
+            own = None if melody is None else melody[piece.seen]
+            pitch = _pitch(engine, settings, voice, content, own, recording.pitch.voicing[piece.seen])
             piece.add(f0, pitch.f0[0])
         x = networks.statistics.normalise(mel[None, piece.seen].to(engine.device))
-        score = _score(engine, settings, x.shape[1], content, pitch)
+        score = _score(engine, settings, voice, x.shape[1], content, pitch)
         for update, moved in enumerate(settings.sample(score, x, generator), 1):
             if update % keep_every == 0:
                 piece.add(kept[update // keep_every - 1], networks.statistics.restore(moved[0]))

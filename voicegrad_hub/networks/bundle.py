@@ -7,7 +7,9 @@ from ..audio.mel import MelStatistics
 from ..sampling.schedules import CosineSchedule, GeometricSchedule, Schedule
 from .config import Config
 from .pitch import PitchTracker
+from .reference import ReferenceEncoder
 from .score import ScoreNetwork
+from .top_band import TopBand
 from .unet import UNet
 from .vocoder import Vocoder
 
@@ -29,4 +31,6 @@ class Networks(nn.Module):
         else:
             self.score = ScoreNetwork(config)
         self.vocoder = Vocoder(shape.vocoder_width, shape.vocoder_blocks)
-        self.tracker = PitchTracker(shape.tracker_width, shape.tracker_blocks)
+        self.tracker = PitchTracker(shape.tracker_width, shape.tracker_blocks, shape.pitch_classes)
+        self.reference = ReferenceEncoder(shape.width // 2, shape.reference_blocks) if shape.reference_blocks else None
+        self.top_band = TopBand(shape.vocoder_width // 4, shape.top_band_blocks) if shape.top_band_blocks else None

@@ -9,7 +9,7 @@ from ..support.errors import CheckpointError, VoiceGradError
 from ..support.files import replacing
 from ..support.strict_tables import at_least, parse
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 @dataclass(frozen=True)
@@ -36,6 +36,11 @@ class Architecture:
     vocoder_blocks: int = at_least(1, 6, 64)
     tracker_width: int = at_least(8, 160, 4096)
     tracker_blocks: int = at_least(1, 3, 64)
+    pitch_classes: int = at_least(128, 128, 148)  # 128 reach 720 Hz, and 148 reach 1114
+    mean_from_encoder: bool = False  # whether the denoiser has no say in pure noise, so that `fast` can skip it
+    reference_blocks: int = at_least(0, 0, 64)  # without any, voices cannot be learned from a clip
+    top_band_blocks: int = at_least(0, 0, 64)  # without any, there is nothing above 8 kHz
+    whispers: bool = False  # whether it was trained to keep a whisper, and not to voice it
 
 
 @dataclass(frozen=True)
@@ -56,8 +61,8 @@ class Figures:
     mos: float
     source_mos: float
     similarity: float
-    dnsmos: float
-    source_dnsmos: float
+    dnsmos: float | None = None
+    source_dnsmos: float | None = None
     cer_added: float | None = None
     source_cer: float | None = None
     mcd: float | None = None
@@ -111,7 +116,7 @@ def read_config(path: Path) -> Config:
             f"{path} has format_version {version}; this release reads up to {FORMAT_VERSION}. Upgrade voicegrad-hub."
         )
     try:
-        config = parse(Config, table)
+        config = parse(Config, {**table, "format_version": FORMAT_VERSION})  # the keys that it lacks have defaults
     except VoiceGradError as error:
         raise CheckpointError(f"In {path}, {error}.") from error
     if not config.voices or len(set(config.speakers)) < len(config.voices):

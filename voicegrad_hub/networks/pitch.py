@@ -11,11 +11,11 @@ from torch import Tensor, nn
 from ..audio.mel import MEL_FLOOR, N_FFT, N_MELS, SAMPLE_RATE, Samples, filterbank
 from .convnext import Stack
 
-F0_MIN, F0_MAX = 45.0, 720.0  # Hz
-PITCH_CLASSES = 128
+F0_MIN, F0_MAX = 45.0, 720.0  # Hz: the scale's 0 and 1. Songs go beyond it.
+CLASS_STEPS = 127  # between those two
 PITCH_FEATURES = N_MELS + 1
 LOW_BINS = 128  # the spectrum up to 2 kHz, where the mel is too coarse for a deep voice's harmonics
-_COMBS = 1024
+_COMBS, _HIGHER_COMBS = 1024, 162
 
 
 class Pitch(NamedTuple):
@@ -34,9 +34,16 @@ def from_scale(position: Tensor) -> Tensor:
     return F0_MIN * (position * math.log(F0_MAX / F0_MIN)).exp()
 
 
+def usual_range(f0: Tensor) -> Tensor:
+    """The median of some voiced frames in Hz, and the standard deviation of log F0 as its quartiles imply it."""
+    low, median, high = np.quantile(f0.numpy(), [0.25, 0.5, 0.75])
+    return torch.tensor([median, max(np.log(high / low) / 1.349, 0.01)], dtype=torch.float32)
+
+
 @cache
 def _combs() -> Samples:
-    f0 = np.geomspace(F0_MIN, F0_MAX, _COMBS, dtype=np.float32)[:, None]
+    f0 = np.geomspace(F0_MIN, F0_MAX, _COMBS, dtype=np.float32)
+    f0 = np.append(f0, f0[1 : 1 + _HIGHER_COMBS] * np.float32(F0_MAX / F0_MIN))[:, None]
     hz = np.fft.rfftfreq(N_FFT, 1 / SAMPLE_RATE).astype(np.float32)
     distance = hz - np.maximum(np.round(hz / f0), 1) * f0
     peaks = np.exp(-0.5 * np.minimum((distance / 14) ** 2, 50))  # 14 Hz fits the main lobe of the mel's window
@@ -46,7 +53,7 @@ def _combs() -> Samples:
 
 def describe(f0: Tensor) -> Tensor:
     """(..., frames) to (..., frames, PITCH_FEATURES): the log mel of a flat harmonic comb, then log F0."""
-    position = to_scale(f0).clamp(0, 1)
+    position = to_scale(f0).clamp(0, 1 + _HIGHER_COMBS / _COMBS)
     comb = torch.as_tensor(_combs(), device=f0.device)[(position * (_COMBS - 1)).round().long()]
     return torch.cat([comb, (position[..., None] - 0.45) * 8], dim=-1)
 
@@ -66,11 +73,12 @@ def bridge(f0: Tensor, voiced: Tensor) -> Tensor:
 class PitchTracker(nn.Module):
     """Reads F0 from a mel. Given the recording's spectrum too, it copes better with noise and deep voices."""
 
-    def __init__(self, width: int, blocks: int) -> None:
+    def __init__(self, width: int, blocks: int, classes: int = CLASS_STEPS + 1) -> None:
         super().__init__()
+        self.classes, self.highest = classes, F0_MIN * (F0_MAX / F0_MIN) ** ((classes - 1) / CLASS_STEPS)
         self.inlet = nn.Linear(N_MELS + LOW_BINS + 1, width)
         self.stack = Stack(width, blocks, kernel=7)
-        self.outlet = nn.Linear(width, PITCH_CLASSES + 1)
+        self.outlet = nn.Linear(width, classes + 1)
 
     @staticmethod
     def features(mel: Tensor, magnitude: Tensor | None) -> Tensor:
@@ -82,7 +90,7 @@ class PitchTracker(nn.Module):
         return torch.cat([mel, 2 * (low - low.mean(-1, keepdim=True)), torch.ones_like(mel[..., :1])], dim=-1)
 
     def logits(self, features: Tensor) -> tuple[Tensor, Tensor]:
-        """Of the pitch classes, (batch, frames, PITCH_CLASSES), and of voicing, (batch, frames)."""
+        """Of the pitch classes, (batch, frames, classes), and of voicing, (batch, frames)."""
         out = self.outlet(self.stack(self.inlet(features))).float()
         return out[..., :-1], out[..., -1]
 
@@ -90,8 +98,8 @@ class PitchTracker(nn.Module):
         """The pitch of one clip's (frames, N_MELS)."""
         classes, voicing = (out[0] for out in self.logits(self.features(mel, magnitude)[None]))
         chances, voicing = classes.softmax(-1), voicing.sigmoid()
-        index = chances.argmax(-1, keepdim=True).clamp(4, PITCH_CLASSES - 5) + torch.arange(-4, 5, device=mel.device)
+        index = chances.argmax(-1, keepdim=True).clamp(4, self.classes - 5) + torch.arange(-4, 5, device=mel.device)
         near = chances.gather(-1, index)
         certainty = near.sum(-1)
-        f0 = from_scale((near * index).sum(-1) / certainty / (PITCH_CLASSES - 1))
+        f0 = from_scale((near * index).sum(-1) / certainty / CLASS_STEPS)
         return Pitch(bridge(f0, (voicing > 0.5) & (certainty > 0.5)), voicing)

@@ -4,6 +4,7 @@ An encoder reads what does not change while sampling (voice, content, pitch) onc
 step. The denoiser is told the signal-to-noise ratio rather than a level, so one network serves both schedules.
 """
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -19,6 +20,7 @@ from .pitch import PITCH_FEATURES, Pitch, describe, from_scale
 VOICE_WIDTH = 96
 SIGMA_MIN, SIGMA_MAX = 0.005, 40  # noise over signal; above the top, x is treated as pure noise
 _SPREAD_WITH_CONTENT, _SPREAD_WITHOUT = 0.35, 0.9  # standard deviation of a normalised mel about `Context.centre`
+_FADING_FROM = 5  # the σ from which a denoiser with no say in pure noise fades out
 _FOURIER = 16
 _ADAPTER_RANK = 16
 
@@ -31,6 +33,14 @@ class Context(NamedTuple):
     hidden: Tensor  # (batch, frames, width)
     style: Tensor  # (batch, ...): the voice's scales and shifts
     gates: Tensor  # (batch, added voices): each one's share
+
+
+class Refinement(NamedTuple):
+    """What a voice from a clip has beyond its code. Rows of these, joined, blend as codes do."""
+
+    style: Tensor  # (batch, ...): added to the encoder's scales and shifts
+    readout: Tensor  # (batch, (width + 1) * N_MELS): a linear map from the encoder's output, added to the centre
+    melody: Tensor  # (batch, 1): added to the voice's own intonation, on the pitch scale
 
 
 class Scaling(NamedTuple):
@@ -65,6 +75,8 @@ def pitch_input(pitch: Pitch) -> Tensor:
 
 
 class ScoreNetwork(nn.Module):
+    refinements: Tensor | None  # (voices, ...): a joined `Refinement` each, which is zero for a trained voice
+
     def __init__(self, config: Config) -> None:
         super().__init__()
         shape, voices, background = config.architecture, len(config.voices), config.background_speakers
@@ -76,7 +88,13 @@ class ScoreNetwork(nn.Module):
         self.style_sizes = [encoder_blocks * 2 * width, denoiser_blocks * 2 * width, N_MELS]
         self.style = zero_linear(VOICE_WIDTH, sum(self.style_sizes))
 
+        self.refinement_sizes = [self.style_sizes[0], (width + 1) * N_MELS, 1]
+        refinements = torch.zeros(voices, sum(self.refinement_sizes)) if shape.reference_blocks else None
+        self.register_buffer("refinements", refinements)
+        self.mean_from_encoder, self.content_width = shape.mean_from_encoder, shape.content_width
+
         self.content_inlet = nn.Linear(shape.content_width, width)
+        self.detail_inlet = zero_linear(shape.content_width + N_MELS, width) if shape.detail_layer else None
         self.pitch_inlet = nn.Linear(PITCH_FEATURES + 2, width, bias=False)
         self.encoder = Stack(width, encoder_blocks, kernel=7)
         self.encoder_outlet = zero_linear(width, 2 * N_MELS + 2)
@@ -98,10 +116,19 @@ class ScoreNetwork(nn.Module):
         """`weights` blend the voices, then in training background speakers and sessions. Zeros are the average."""
         return weights @ torch.cat([self.voices, self.background, self.sessions])[: weights.shape[1]]
 
-    def styles(self, weights: Tensor) -> Tensor:
+    def styles(self, weights: Tensor, codes: Tensor | float = 0.0) -> Tensor:
+        """`codes`, which come from references, are added to the blend's."""
         count = len(self.voices)
-        style = self.style(self.embed(weights))
+        style = self.style(self.embed(weights) + codes)
         return torch.cat([style, weights[:, count - self.added : count].to(style.dtype)], dim=-1)
+
+    def voice(self, weights: Tensor, learned: Tensor | None = None) -> tuple[Tensor, Refinement | None]:
+        """The styles and refinement of a blend. `learned` adds voices from outside: a code, then a refinement."""
+        if self.refinements is None:
+            return self.styles(weights), None
+        row = nn.functional.pad(weights[:, : len(self.voices)] @ self.refinements, (VOICE_WIDTH, 0))
+        code, *parts = (row if learned is None else row + learned).split([VOICE_WIDTH, *self.refinement_sizes], dim=-1)
+        return self.styles(weights, code), Refinement(*parts)
 
     def _adapter(self, gates: Tensor, blocks: slice) -> Adapter | None:
         if self.adapters is None:
@@ -109,16 +136,35 @@ class ScoreNetwork(nn.Module):
         matrices = self.adapters[:, blocks].movedim(0, 2).flatten(2, 3)
         return Adapter(matrices, gates.repeat_interleave(_ADAPTER_RANK, dim=-1)[:, None])
 
-    def encode(self, styles: Tensor, content: Tensor, pitch: Tensor) -> tuple[Context, Pitch]:
-        """The context for some content, and the pitch that the voice would give it. `pitch` is a `pitch_input`."""
-        own, denoiser, mean, gates = styles.split([*self.style_sizes, self.added], dim=-1)
+    def inlets(self, content: Tensor, pitch: Tensor) -> Tensor:
+        """The encoder's input, which is the same for every voice. `pitch` is a `pitch_input`."""
+        x = self.content_inlet(content[..., : self.content_width]) + self.pitch_inlet(pitch)
+        return x if self.detail_inlet is None else x + self.detail_inlet(content[..., self.content_width :])
+
+    def expect(
+        self, styles: Tensor, inlets: Tensor, pitch: Tensor, refinement: Refinement | None = None
+    ) -> tuple[Tensor, Tensor, Pitch]:
+        """The encoder's output, the normalised mel that it expects, and the pitch that the voice would give it."""
+        own, _, mean, gates = styles.split([*self.style_sizes, self.added], dim=-1)
         adapter = self._adapter(gates, slice(len(self.encoder.blocks)))
-        hidden = self.encoder(self.content_inlet(content) + self.pitch_inlet(pitch), own, adapter)
+        hidden = self.encoder(inlets, own if refinement is None else own + refinement.style, adapter)
         envelope, gain, melody = self.encoder_outlet(hidden).float().split([N_MELS, N_MELS, 2], dim=-1)
-        centre = mean[:, None] + envelope + gain * pitch[..., :N_MELS]
+        centre, position = mean[:, None] + envelope + gain * pitch[..., :N_MELS], melody[..., 0] / 8 + 0.45
+        if refinement is not None:
+            readout = refinement.readout.unflatten(-1, (-1, N_MELS))
+            centre = centre + hidden.float() @ readout[:, :-1] + readout[:, -1:]
+            position = position + refinement.melody
+        return hidden, centre, Pitch(from_scale(position), melody[..., 1].sigmoid())
+
+    def encode(
+        self, styles: Tensor, content: Tensor, pitch: Tensor, refinement: Refinement | None = None
+    ) -> tuple[Context, Pitch]:
+        """The context for some content, and the pitch that the voice would give it."""
+        _, denoiser, _, gates = styles.split([*self.style_sizes, self.added], dim=-1)
+        hidden, centre, melody = self.expect(styles, self.inlets(content, pitch), pitch, refinement)
         hidden = self.link(torch.cat([hidden, pitch[..., :N_MELS].to(hidden.dtype)], dim=-1))
         context = Context(centre, torch.full_like(centre[:, :1, :1], _SPREAD_WITH_CONTENT), hidden, denoiser, gates)
-        return context, Pitch(from_scale(melody[..., 0] / 8 + 0.45), melody[..., 1].sigmoid())
+        return context, melody
 
     def without_content(self, styles: Tensor, frames: int) -> Context:
         _, denoiser, mean, gates = styles.split([*self.style_sizes, self.added], dim=-1)
@@ -134,29 +180,41 @@ class ScoreNetwork(nn.Module):
         x = self.inlet(torch.cat([offset * (2 * trust).clamp_max(1), context.centre], dim=-1)) + context.hidden
         adapter = self._adapter(context.gates, slice(len(self.encoder.blocks), None))
         direct, gain = self.outlet(self.denoiser(x, style, adapter)).float().chunk(2, dim=-1)
-        return direct + gain * offset * trust
+        velocity = direct + gain * offset * trust
+        if self.mean_from_encoder:
+            return velocity * ((SIGMA_MAX / sigma).log() / math.log(SIGMA_MAX / _FADING_FROM)).clamp(0, 1)
+        return velocity
 
     def score(
-        self, schedule: Schedule, weights: Tensor, frames: int, content: Tensor | None, pitch: Pitch | None
+        self,
+        schedule: Schedule,
+        weights: Tensor,
+        frames: int,
+        content: Tensor | None,
+        pitch: Pitch | None,
+        learned: Tensor | None = None,
     ) -> Score:
         """ε_θ for one recording. Every tensor has a batch axis."""
-        styles = self.styles(weights)
+        styles, refinement = self.voice(weights, learned)
         if content is None:
             context = self.without_content(styles, frames)
         else:
-            context, _ = self.encode(styles, content, self._pitch_or_none(content, pitch))
+            context, _ = self.encode(styles, content, self._pitch_or_none(content, pitch), refinement)
 
         def epsilon(x: Tensor, level: int) -> Tensor:
             signal, noise = (x.new_full((1, 1, 1), size) for size in (schedule.signal(level), schedule.noise(level)))
             scaling = Scaling(signal, noise, context)
             offset = scaling.offset(x)
+            if self.mean_from_encoder and schedule.noise(level) >= SIGMA_MAX * schedule.signal(level):
+                return scaling.epsilon(offset, torch.zeros_like(offset))
             return scaling.epsilon(offset, self(offset, noise / signal, context))
 
         return epsilon
 
-    def intonation(self, weights: Tensor, content: Tensor) -> Pitch:
+    def intonation(self, weights: Tensor, content: Tensor, learned: Tensor | None = None) -> Pitch:
         """The pitch with which a voice would say this content."""
-        return self.encode(self.styles(weights), content, self._pitch_or_none(content, None))[1]
+        (styles, refinement), none = self.voice(weights, learned), self._pitch_or_none(content, None)
+        return self.expect(styles, self.inlets(content, none), none, refinement)[2]
 
     @staticmethod
     def _pitch_or_none(content: Tensor, pitch: Pitch | None) -> Tensor:

@@ -64,7 +64,13 @@ class UNet(nn.Module):
         return x[..., :frames].transpose(1, 2).float()
 
     def score(
-        self, schedule: Schedule, weights: Tensor, frames: int, content: Tensor | None, pitch: Pitch | None
+        self,
+        schedule: Schedule,
+        weights: Tensor,
+        frames: int,
+        content: Tensor | None,
+        pitch: Pitch | None,
+        learned: Tensor | None = None,
     ) -> Score:
-        """ε_θ for one recording. The paper's network knows one schedule, by level, and takes no pitch."""
+        """ε_θ for one recording. The paper's network knows one schedule, and no pitch or learned voice."""
         return lambda x, level: self(x, torch.tensor([level], device=x.device), weights, content)

@@ -11,6 +11,8 @@ from scipy import fft, signal
 from voicegrad_hub.audio.mel import SAMPLE_RATE, Samples
 from voicegrad_hub.audio.speech_level import speech_rms, standardise
 
+from .places import Places, convolve, mix
+
 
 def _filter(wave: Samples, hz: list[float], decibels: np.ndarray) -> Samples:
     """A zero-phase filter through the given points."""
@@ -79,13 +81,32 @@ def change_speed(wave: Samples, speed: float) -> Samples:
     return soxr.resample(wave, SAMPLE_RATE * speed, SAMPLE_RATE, "MQ")
 
 
-def degrade(wave: Samples, rng: Generator, codec: bool = True) -> Samples:
-    """A random microphone, room and line. The timing is kept."""
+def move_formants(wave: Samples, rng: Generator) -> Samples:
+    """Bend the spectral envelope along frequency by a few percent, each formant its own way. The pitch stays."""
+    _, _, spectrum = signal.stft(np.pad(wave, (0, 512)), nperseg=512, noverlap=384)
+    cepstrum = fft.irfft(np.log(np.abs(spectrum) + 1e-6), axis=0)
+    cepstrum[30:-29] = 0
+    envelope, bins = fft.rfft(cepstrum, axis=0).real, np.arange(len(spectrum))
+    bend = np.interp(bins, [0, 16, 48, 90, 140, 256], rng.normal(0, 0.045, 6))
+    origin = np.clip(bins * np.exp(bend), 0, len(bins) - 1.001)
+    below, share = origin.astype(int), (origin % 1)[:, None]
+    moved = envelope[below] * (1 - share) + envelope[below + 1] * share
+    _, bent = signal.istft(spectrum * np.exp((moved - envelope).clip(-1.5, 1.5)), nperseg=512, noverlap=384)
+    return bent[: len(wave)].astype(np.float32)
+
+
+def degrade(wave: Samples, rng: Generator, codec: bool = True, places: Places | None = None) -> Samples:
+    """A random microphone, room and line. The timing is kept. Without `places`, rooms and noises are simulated."""
     if rng.random() < 0.8:
         wave = equalise(wave, rng)
-    if rng.random() < 0.5:
+    if places and places.rooms and rng.random() < 0.75:
+        wave = convolve(wave, places.some_room(rng))
+    elif rng.random() < 0.5:
         wave = reverberate(wave, rng, rng.uniform(0.15, 0.75), rng.uniform(-6, 12))
-    if rng.random() < 0.65:
+    if recorded := bool(places and places.noises and rng.random() < 0.75):
+        assert places
+        wave = mix(wave, places.some_noise(rng, len(wave)), rng.uniform(5, 22))
+    if rng.random() < (0.3 if recorded else 0.65):
         wave = add_noise(wave, rng, rng.uniform(7, 35), rng.uniform(0, 6))
     if rng.random() < 0.15:
         wave = band_limit(wave, rng.choice([40, 300]), rng.uniform(3300, 4200))

@@ -1,6 +1,7 @@
 """Random crops of cached features."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,10 +11,11 @@ from numpy.random import Generator
 from torch import Tensor
 
 from voicegrad_hub.audio.mel import MEL_FLOOR
-from voicegrad_hub.networks.bundle import Networks
+from voicegrad_hub.networks.pitch import usual_range
 from voicegrad_hub.networks.score import ScoreNetwork
 
 from .cache import Clip
+from .places import Places
 
 
 class Crop(NamedTuple):
@@ -30,7 +32,7 @@ class Crop(NamedTuple):
         return [tensor[torch.arange(self.frames) % len(tensor)] for tensor in tensors]
 
 
-def stack(rows: list[list[Tensor]], device: torch.device) -> list[Tensor]:
+def stack(rows: list[list[Tensor]], device: torch.device | None = None) -> list[Tensor]:
     return [torch.stack(column).to(device) for column in zip(*rows, strict=True)]
 
 
@@ -48,33 +50,46 @@ class Pool:
         return Crop(clip, speaker, max(min(start, clip.frames - frames), 0), frames)
 
 
+def spoken(clips: list[Clip]) -> list[Clip]:
+    return [clip for clip in clips if clip.manner == "spoken"]
+
+
 @dataclass
 class TrainingData:
     voices: list[list[Clip]]
     background: list[list[Clip]]
     valid: list[tuple[Clip, int]]
+    places: Places | None = None
+    full_band: list[Clip] = field(default_factory=list)
 
     def __post_init__(self) -> None:
         self.voice_pool, self.background_pool = Pool(self.voices), Pool(self.background, len(self.voices))
 
     def draw(self, rng: Generator, frames: int, background: float) -> Crop:
-        pool = self.background_pool if self.background and rng.random() < background else self.voice_pool
+        pool = self.background_pool if self.background_pool.clips and rng.random() < background else self.voice_pool
         return pool.draw(rng, frames)
+
+    def where(self, wanted: Callable[[Clip], bool]) -> "TrainingData":
+        """Some of the clips. Every speaker keeps their number."""
+        voices, background = (
+            [list(filter(wanted, clips)) for clips in group] for group in (self.voices, self.background)
+        )
+        return replace(self, voices=voices, background=background)
+
+    def reference(self, rng: Generator, crop: Crop, frames: int) -> Crop:
+        """Other speech of the crop's speaker and session, if there is any."""
+        count = len(self.voices)
+        clips = self.voices[crop.speaker] if crop.speaker < count else self.background[crop.speaker - count]
+        others = [c for c in spoken(clips) if c.session == crop.clip.session and c.source != crop.clip.source]
+        return Pool([others or spoken(clips) or clips], crop.speaker).draw(rng, frames)
 
 
 def speaker_weights(score: ScoreNetwork, speakers: list[int], sessions: list[int]) -> Tensor:
-    """The rows that `ScoreNetwork.embed` takes for these speakers in these sessions."""
-    own = F.one_hot(torch.tensor(speakers), len(score.voices) + len(score.background))
+    """The rows that `ScoreNetwork.embed` takes for these speakers in these sessions; zeros for one that it lacks."""
+    known = len(score.voices) + len(score.background)
+    own = F.one_hot(torch.tensor(speakers).clamp_max(known), known + 1)[:, :-1]
     other = F.one_hot(torch.tensor(sessions), 1 + len(score.sessions))[:, 1:]
     return torch.cat([own, other], dim=1).to(score.voices)
-
-
-def median_f0(networks: Networks, crops: list[Crop]) -> Tensor:
-    """In Hz: that of each crop's voice, or for a background speaker the crop's own."""
-    known = networks.pitch_range[:, 0]
-    return torch.stack(
-        [known[c.speaker] if c.speaker < len(known) else c.load(["f0"])[0].median().to(known.device) for c in crops]
-    )
 
 
 def mel_statistics(clips: list[Clip]) -> tuple[Tensor, Tensor]:
@@ -88,7 +103,5 @@ def mel_statistics(clips: list[Clip]) -> tuple[Tensor, Tensor]:
 
 
 def pitch_range(clips: list[Clip]) -> Tensor:
-    """The median F0 in Hz, and the standard deviation of log F0 as its quartiles imply it."""
-    tracks = (clip.load(["f0", "voicing"]) for clip in clips)
-    low, median, high = np.quantile(torch.cat([f0[voicing > 0.5] for f0, voicing in tracks]).numpy(), [0.25, 0.5, 0.75])
-    return torch.tensor([median, np.log(high / low) / 1.349], dtype=torch.float32)
+    tracks = (clip.load(["f0", "voicing"]) for clip in spoken(clips))
+    return usual_range(torch.cat([f0[voicing > 0.5] for f0, voicing in tracks]))

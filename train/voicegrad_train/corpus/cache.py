@@ -2,12 +2,13 @@
 
 import hashlib
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 
 import numpy as np
 import torch
+from numpy.random import Generator
 from safetensors import SafetensorError, safe_open
 from safetensors.torch import save_file
 from torch import Tensor
@@ -17,7 +18,9 @@ from voicegrad_hub.networks.content import ContentEncoder
 from voicegrad_hub.support.errors import AudioError
 from voicegrad_hub.support.files import replacing
 
-from .features import Extractor
+from .features import Extractor, Treatment
+from .full_band import full_levels
+from .places import Places
 
 _FEATURES_VERSION = 1  # raise it when `Extractor` changes what it computes
 
@@ -31,6 +34,8 @@ class Clip:
     views: int
     source: str = ""  # a hash of the recording alone
     session: int = 0  # counted from 1 over all the voices' other sessions; 0 is a voice's own
+    manner: str = "spoken"
+    crowd: bool = False  # it has no glottal phase
     revoiced: tuple["Clip", ...] = ()  # the content alone of copies in other voices
 
     def load(self, names: list[str], start: int = 0, stop: int | None = None) -> list[Tensor]:
@@ -41,18 +46,39 @@ class Clip:
 class FeatureCache:
     """Entries are named by a hash of the recording's bytes, so a changed file is a new entry and a moved one is not."""
 
-    def __init__(self, folder: Path, encoder_id: str, load_encoder: Callable[[], ContentEncoder]) -> None:
-        self.folder, self.encoder_id, self.load_encoder = folder, encoder_id, load_encoder
+    def __init__(
+        self, folder: Path, encoder_id: str, load_encoder: Callable[[], ContentEncoder], places: Places | None = None
+    ) -> None:
+        self.folder, self.load_encoder, self.places = folder, load_encoder, places
+        self._settings = f"{_FEATURES_VERSION} {encoder_id}" + (f" {places.digest}" if places else "")
         folder.mkdir(parents=True, exist_ok=True)
 
     @cached_property
     def extractor(self) -> Extractor:
-        return Extractor(self.load_encoder())
+        return Extractor(self.load_encoder(), self.places)
 
-    def get(self, recording: Path, views: int) -> Clip:
+    def get(self, recording: Path, treatment: Treatment) -> Clip:
         """Raises AudioError for a recording that cannot be used."""
-        digest = hashlib.sha256(f"{_FEATURES_VERSION} {self.encoder_id} {views} ".encode())
-        plain = hashlib.sha256()
+
+        def compute(rng: Generator) -> dict[str, Tensor]:
+            wave = read(recording)
+            try:
+                return self.extractor(wave, treatment, rng)
+            except AudioError as error:
+                raise AudioError(f"Cannot use {recording}: {error}.") from error
+
+        wanted = treatment.views if treatment == Treatment(treatment.views) else tuple(treatment)
+        clip = self._entry(recording, f"{self._settings} {wanted} ", "f0", compute)
+        return replace(clip, views=treatment.views, manner=treatment.manner, crowd=treatment.crowd)
+
+    def full_band(self, recording: Path) -> Clip:
+        """Its `levels`, in the top band's frames."""
+        return self._entry(recording, f"{_FEATURES_VERSION} ", "levels", lambda _: {"levels": full_levels(recording)})
+
+    def _entry(
+        self, recording: Path, settings: str, curve: str, compute: Callable[[Generator], dict[str, Tensor]]
+    ) -> Clip:
+        digest, plain = hashlib.sha256(settings.encode()), hashlib.sha256()
         try:
             with recording.open("rb") as source:
                 while block := source.read(1 << 20):
@@ -63,14 +89,10 @@ class FeatureCache:
         file = self.folder / f"{digest.hexdigest()[:32]}.safetensors"
         try:
             with safe_open(file, "pt") as entry:
-                return Clip(file, entry.get_slice("f0").get_shape()[0], views, plain.hexdigest())
+                frames = entry.get_slice(curve).get_shape()[0]
         except (OSError, SafetensorError):
-            pass
-        wave = read(recording)
-        try:
-            tensors = self.extractor(wave, views, np.random.default_rng(list(digest.digest())))
-        except AudioError as error:
-            raise AudioError(f"Cannot use {recording}: {error}.") from error
-        with replacing(file) as partial:
-            save_file(tensors, partial)
-        return Clip(file, len(tensors["f0"]), views, plain.hexdigest())
+            tensors = compute(np.random.default_rng(list(digest.digest())))
+            with replacing(file) as partial:
+                save_file(tensors, partial)
+            frames = len(tensors[curve])
+        return Clip(file, frames, 0, plain.hexdigest())

@@ -1,5 +1,7 @@
 """Everything that training needs from one recording."""
 
+from typing import Literal, NamedTuple
+
 import numpy as np
 import torch
 from numpy.random import Generator
@@ -7,51 +9,79 @@ from swift_f0 import SwiftF0
 from torch import Tensor
 
 from voicegrad_hub.audio.mel import HOP, SAMPLE_RATE, Samples, log_mel
-from voicegrad_hub.audio.speech_level import standardise
+from voicegrad_hub.audio.speech_level import frame_power, standardise
 from voicegrad_hub.networks.content import ContentEncoder
 from voicegrad_hub.support.errors import AudioError
 
 from . import augment
 from .glottis import glottal_phase
+from .places import Places
+from .singing import HIGHEST, LOWEST, sing
 
 _SECTION = 3750  # frames; a long recording is analysed a minute at a time
 _PIECE = 1100  # frames that the content encoder hears at once; under 30 s when slowed and padded
+_MARGIN = 20  # frames of silence that trimming leaves
+_SUNG = 250  # frames of speech that are made into a song
+
+
+class Treatment(NamedTuple):
+    """What is computed from a recording."""
+
+    views: int
+    # The first view is the clip itself, or else it too is from another throat, and silent ends are trimmed.
+    own_view: bool = True
+    # A crowd's clip has no glottal phase, which takes long, and any of its views may be from a poor place.
+    crowd: bool = False
+    manner: Literal["spoken", "sung", "whispered"] = "spoken"
+
+
+def _trimmed(wave: Samples) -> Samples:
+    power = np.convolve(frame_power(wave), np.ones(5) / 5, "same")
+    loud = np.flatnonzero(power >= 0.01 * np.quantile(power, 0.95))
+    return wave[max(loud[0] - _MARGIN, 0) * HOP : (loud[-1] + _MARGIN) * HOP]
 
 
 class Extractor:
-    def __init__(self, encoder: ContentEncoder) -> None:
-        self.encoder = encoder
+    def __init__(self, encoder: ContentEncoder, places: Places | None = None) -> None:
+        self.encoder, self.places = encoder, places
         self.teacher = SwiftF0(threads=torch.get_num_threads(), spin=False)
 
     @torch.no_grad()
-    def __call__(self, wave: Samples, views: int, rng: Generator) -> dict[str, Tensor]:
-        """Tensors whose first axis is the mel's frames. `content0` is of the clip, the others of altered copies."""
-        rows = np.pad(wave, (0, -len(wave) % HOP)).reshape(-1, HOP)
-        found = [self._section(part.ravel(), views, rng) for part in np.array_split(rows, -(-len(rows) // _SECTION))]
-        if not (sections := [section for section in found if section]):
+    def __call__(self, wave: Samples, treatment: Treatment, rng: Generator) -> dict[str, Tensor]:
+        """Tensors whose first axis is the mel's frames. `content0`, `content1` and so on are the views."""
+        wave = wave if treatment.own_view else _trimmed(wave)
+        rows = np.pad(wave, (0, -len(wave) % HOP)).reshape(-1, HOP)[: _SUNG if treatment.manner == "sung" else None]
+        parts = np.array_split(rows, -(-len(rows) // _SECTION))
+        if not (sections := [found for part in parts if (found := self._section(part.ravel(), treatment, rng))]):
             raise AudioError("it holds no voiced speech")
         return {name: torch.cat([section[name] for section in sections]) for name in sections[0]}
 
-    def _section(self, wave: Samples, views: int, rng: Generator) -> dict[str, Tensor] | None:
+    def _section(self, wave: Samples, treatment: Treatment, rng: Generator) -> dict[str, Tensor] | None:
         wave = standardise(wave)
-        frames = len(wave) // HOP
         track = self.teacher.detect(wave, SAMPLE_RATE, fmin=50, fmax=700)
-        voiced = track.confidence > 0.5
+        voicing, voiced = track.confidence, track.confidence > 0.5
         if voiced.sum() < 5:
             return None
-        f0 = np.exp(np.interp(np.arange(frames), np.flatnonzero(voiced), np.log(track.pitch_hz[voiced])))
-        phase, polarity = glottal_phase(wave, f0, voiced)
+        f0 = np.exp(np.interp(np.arange(len(wave) // HOP), np.flatnonzero(voiced), np.log(track.pitch_hz[voiced])))
+        median = float(np.median(f0[voiced]))
+        if treatment.manner == "sung":
+            wave, f0, voiced = sing(wave, f0, voiced, np.exp(rng.uniform(np.log(LOWEST), np.log(HIGHEST))), rng)
+            voicing = voiced.astype(np.float32)
+        elif treatment.manner == "whispered":
+            wave, voicing, voiced = standardise(augment.whisper(wave, rng)), 0 * voicing, np.zeros_like(voiced)
+        frames = len(f0)
         tensors = {
-            "wave": torch.from_numpy(wave * polarity).view(frames, HOP).half(),
-            "phase": torch.from_numpy(phase).view(frames, HOP).half(),
+            "wave": torch.from_numpy(wave).view(frames, HOP).half(),
             "mel": log_mel(torch.from_numpy(wave))[:frames].half(),
             "f0": torch.from_numpy(f0).float(),
-            "voicing": torch.from_numpy(track.confidence).float(),
+            "voicing": torch.from_numpy(voicing).float(),
         }
+        if not treatment.crowd:
+            phase, polarity = glottal_phase(wave, f0, voiced)
+            tensors |= {"wave": tensors["wave"] * polarity, "phase": torch.from_numpy(phase).view(frames, HOP).half()}
         pieces = [piece.ravel() for piece in np.array_split(wave.reshape(frames, HOP), -(-frames // _PIECE))]
-        median = float(np.median(f0[voiced]))
-        for view in range(views):
-            content = [self._altered(piece, median, rng) if view else self._content(piece, piece) for piece in pieces]
+        for view in range(treatment.views):
+            content = [self._view(piece, view, treatment, median, rng) for piece in pieces]
             tensors[f"content{view}"] = torch.cat(content).half()
         return tensors
 
@@ -60,10 +90,16 @@ class Extractor:
         centres = lead + torch.arange(0, len(piece), HOP, device=device) / speed
         return self.encoder(torch.from_numpy(heard).to(device), centres).cpu()
 
-    def _altered(self, piece: Samples, median_f0: float, rng: Generator) -> Tensor:
-        """The same words from another throat in another place, so that the voice must come from the speaker's id."""
+    def _view(self, piece: Samples, view: int, treatment: Treatment, median_f0: float, rng: Generator) -> Tensor:
+        """The same words from another throat in another place, so that the voice must come from the speaker's code."""
+        if treatment.own_view and not view:
+            return self._content(piece, piece)
         towards_other_sex = 1 if median_f0 < 155 else -1
-        return self.overheard(piece, float(np.exp(towards_other_sex * rng.uniform(-0.1, 0.25))), 0.8, rng)
+        speed = float(np.exp(towards_other_sex * rng.uniform(-0.1, 0.25)))
+        if treatment.own_view:
+            return self.overheard(piece, speed, 0.8, rng)
+        disguised = augment.equalise(augment.move_formants(piece, rng) if rng.random() < 0.7 else piece, rng)
+        return self.overheard(disguised, speed, 0.5 if treatment.crowd else float(view > 0), rng)
 
     def overheard(self, piece: Samples, speed: float, degraded: float, rng: Generator) -> Tensor:
         """The content on the frames of `piece`, heard at `speed` and, with the chance `degraded`, in a poor place."""
@@ -72,5 +108,5 @@ class Extractor:
             heard = augment.whisper(heard, rng)
         lead, trail = (rng.uniform(0, 1.5, 2) * SAMPLE_RATE * (rng.random() < 0.3)).astype(int)
         heard = np.pad(heard, (lead, trail))
-        heard = augment.degrade(heard, rng) if rng.random() < degraded else standardise(heard)
+        heard = augment.degrade(heard, rng, places=self.places) if rng.random() < degraded else standardise(heard)
         return self._content(piece, heard, int(lead), speed)

@@ -1,37 +1,59 @@
 """From a recipe's folders to cached features."""
 
+import os
 import sys
+import zlib
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import TypeVar
 
 import torch
 from tqdm import tqdm
 
+from voicegrad_hub.audio.reading import find_recordings
 from voicegrad_hub.hub.whisper import load_content_encoder
 from voicegrad_hub.networks.config import Architecture
 from voicegrad_hub.networks.content import ContentEncoder
+from voicegrad_hub.networks.cpu_kernels import accelerate
 from voicegrad_hub.support.devices import has_bfloat16
 from voicegrad_hub.support.errors import AudioError, VoiceGradError
 
 from ..processes import Processes
-from ..recipe import Recipe
+from ..recipe import Data, Recipe
 from .batches import TrainingData
 from .cache import Clip, FeatureCache
+from .features import Treatment
+from .places import Places
 from .speakers import find_speakers, session_of
 
 _VALID_CLIPS = 16
 
+Job = TypeVar("Job", tuple[Path], tuple[Path, Treatment])
 
-def open_cache(folder: Path, shape: Architecture, device: torch.device) -> FeatureCache:
+
+def open_cache(folder: Path, shape: Architecture, device: torch.device, places: Places | None = None) -> FeatureCache:
     def encoder() -> ContentEncoder:
-        loaded = load_content_encoder(shape.content_model, shape.content_width, shape.content_layers)
-        return loaded.to(device, torch.bfloat16 if has_bfloat16(device) else torch.float32)
+        loaded = load_content_encoder(
+            shape.content_model, shape.content_width, shape.content_layers, shape.detail_layer
+        )
+        return loaded.to(device, torch.bfloat16) if has_bfloat16(device) else accelerate(loaded.to(device), "float32")
 
-    return FeatureCache(folder, f"{shape.content_model}:{shape.content_layers}", encoder)
+    name = f"{shape.content_model}:{shape.content_layers}" + f":{shape.detail_layer}" * bool(shape.detail_layer)
+    return FeatureCache(folder, name, encoder, places)
+
+
+def _speakers(recipe: Recipe, root: Path, folders: Iterable[str | None]) -> dict[str, list[Path]]:
+    """Folders of one name are one speaker."""
+    found: dict[str, list[Path]] = {}
+    for folder in filter(None, folders):
+        for name, files in find_speakers(root / folder, recipe.data.layout).items():
+            found.setdefault(name, []).extend(files)
+    return found
 
 
 def _chosen(recipe: Recipe, root: Path) -> dict[str, list[Path]]:
-    found = find_speakers(root / recipe.data.voices, recipe.data.layout)
+    found = _speakers(recipe, root, [recipe.data.voices, *recipe.data.more_voices])
     for voice in recipe.voices:
         if voice.id not in found:
             raise VoiceGradError(f"The recipe's voice {voice.id!r} is not in the corpus, which has {', '.join(found)}.")
@@ -51,14 +73,15 @@ def _other_sessions(recipe: Recipe, voices: dict[str, list[Path]]) -> dict[Path,
     return sessions
 
 
-def _extract(cache: FeatureCache, jobs: list[tuple[Path, int]], processes: Processes) -> dict[tuple[Path, int], Clip]:
+def _extract(get: Callable[..., Clip], jobs: Sequence[Job], processes: Processes) -> dict[Job, Clip]:
     """Each process computes a share, and then reads the others' from the cache."""
     clips = {}
     share = jobs[processes.rank :: processes.count]
-    for part in (tqdm(share, "features", unit="clip", disable=not processes.leads), sorted(set(jobs) - set(share))):
+    bar = tqdm(share, "features", unit="clip", disable=None if processes.leads else True)
+    for part in (bar, sorted(set(jobs) - set(share))):
         for job in part:
             try:
-                clips[job] = cache.get(*job)
+                clips[job] = get(*job)
             except AudioError as error:
                 if processes.leads:
                     tqdm.write(f"Skipped. {error}", file=sys.stderr)
@@ -66,24 +89,46 @@ def _extract(cache: FeatureCache, jobs: list[tuple[Path, int]], processes: Proce
     return clips
 
 
+def _jobs(files: list[Path], treatment: Treatment, data: Data) -> list[tuple[Path, Treatment]]:
+    """A file's name decides whether it is sung or whispered too, so adding files changes no other's."""
+    jobs = []
+    for file in files:
+        draw = zlib.crc32(os.fsencode(file.name)) / 2**32
+        jobs.append((file, treatment))
+        if draw < data.sung:
+            jobs.append((file, treatment._replace(views=1, manner="sung")))
+        if draw > 1 - data.whispered:
+            jobs.append((file, treatment._replace(views=1, manner="whispered")))
+    return jobs
+
+
+def _full_band(recipe: Recipe, root: Path, cache: FeatureCache, processes: Processes) -> list[Clip]:
+    if not (folder := recipe.data.full_band):
+        return []
+    if not (clips := _extract(cache.full_band, [(file,) for file in find_recordings(root / folder)], processes)):
+        raise VoiceGradError(f"There is no recording with a top band in {root / folder}.")
+    return [clips[job] for job in sorted(clips)]
+
+
 def prepare(recipe: Recipe, root: Path, cache: FeatureCache, processes: Processes) -> tuple[list[str], TrainingData]:
     """The voices' ids, and their data. Broken recordings are named and left out."""
     data, voices = recipe.data, _chosen(recipe, root)
-    background = find_speakers(root / data.background, data.layout) if data.background else {}
     if data.valid:
         valid = find_speakers(root / data.valid, data.layout)
     else:
         valid = {name: [files.pop()] for name, files in list(voices.items())[:_VALID_CLIPS] if len(files) >= 10}
-    valid = {name: valid.get(name, [])[: max(_VALID_CLIPS // len(voices), 1)] for name in voices}
-    groups = [(voices, data.views), (background, data.background_views), (valid, 1)]
-    jobs = [(file, views) for group, views in groups for files in group.values() for file in files]
+    other = Treatment(data.background_views, data.own_view)
+    groups = [
+        [_jobs(files, Treatment(data.views, data.own_view), data) for files in voices.values()],
+        [_jobs(files, other, data) for files in _speakers(recipe, root, [data.background]).values()],
+        [_jobs(files, other._replace(crowd=True), data) for files in _speakers(recipe, root, data.crowd).values()],
+        [_jobs(valid.get(name, [])[: max(_VALID_CLIPS // len(voices), 1)], Treatment(1), Data()) for name in voices],
+    ]
     sessions = _other_sessions(recipe, voices)
-    clips = {
-        job: replace(clip, session=sessions.get(job[0], 0)) for job, clip in _extract(cache, jobs, processes).items()
-    }
-    own, others, held_out = (
-        [[clips[file, views] for file in files if (file, views) in clips] for files in group.values()]
-        for group, views in groups
+    clips = _extract(cache.get, [job for group in groups for jobs in group for job in jobs], processes)
+    own, background, crowd, held_out = (
+        [[replace(clips[job], session=sessions.get(job[0], 0)) for job in jobs if job in clips] for jobs in group]
+        for group in groups
     )
     if empty := [name for name, usable in zip(voices, own, strict=True) if not usable]:
         raise VoiceGradError(f"There is no usable recording of {', '.join(map(repr, empty))}.")
@@ -92,4 +137,5 @@ def prepare(recipe: Recipe, root: Path, cache: FeatureCache, processes: Processe
         print(
             "There are too few recordings to hold any out, so validation uses one that is trained on.", file=sys.stderr
         )
-    return list(voices), TrainingData(own, [usable for usable in others if usable], watched or [(own[0][0], 0)])
+    others, full_band = list(filter(None, background + crowd)), _full_band(recipe, root, cache, processes)
+    return list(voices), TrainingData(own, others, watched or [(own[0][0], 0)], cache.places, full_band)

@@ -1,6 +1,6 @@
 """Harder copies of a clean recording, for measuring what visitors may bring.
 
-Other voices and speeds are resynthesised by WORLD, which training never uses: the model has not heard their like.
+Other voices and speeds are resynthesised by WORLD, so they only stand in for real speech.
 """
 
 from collections.abc import Callable
@@ -8,11 +8,11 @@ from functools import partial
 
 import numpy as np
 
-from voicegrad_hub.audio.mel import SAMPLE_RATE, Samples
+from voicegrad_hub.audio.mel import HOP, SAMPLE_RATE, Samples
 from voicegrad_hub.audio.speech_level import standardise
 from voicegrad_hub.support.optional import require
 
-from ..corpus import augment
+from ..corpus import augment, places, singing
 
 _FRAME_MS = 5.0
 
@@ -21,6 +21,23 @@ def through_a_room(wave: Samples, seed: int) -> Samples:
     """Reverberation of 0.4 s as strong as the direct sound, pink noise 15 dB down, and Opus at 24 kbit/s."""
     rng = np.random.default_rng(seed)
     return augment.through_opus(augment.add_noise(augment.reverberate(wave, rng, 0.4, 0), rng, 15, 3), 24_000)
+
+
+def through_a_real_room(wave: Samples, seed: int, where: places.Places) -> Samples:
+    """A measured response as it is, and a recorded noise 12 dB down."""
+    rng = np.random.default_rng(seed)
+    room, noise = (files[rng.integers(len(files))] for files in (where.rooms, where.noises))
+    return standardise(places.mix(places.convolve(wave, places.response(room)), places.noise(noise), 12))
+
+
+def sung(wave: Samples, seed: int) -> Samples:
+    """The first three seconds as a song. Seeds take turns over eight registers, from a bass's to a soprano's."""
+    wave = wave[: 3 * SAMPLE_RATE]
+    f0, _ = require("pyworld", "Evaluation").harvest(
+        wave.astype(np.float64), SAMPLE_RATE, frame_period=1000 * HOP / SAMPLE_RATE
+    )
+    centre = np.geomspace(1.2 * singing.LOWEST, singing.HIGHEST / 1.2, 8)[seed % 8]
+    return singing.sing(wave, f0, f0 > 0, centre, np.random.default_rng(seed)).wave
 
 
 def by_telephone(wave: Samples, seed: int) -> Samples:
@@ -43,7 +60,7 @@ def resynthesise(
     return standardise(world.synthesize(f0, envelope, breath, SAMPLE_RATE, _FRAME_MS / speed).astype(np.float32))
 
 
-ROOM = "through a room"
+ROOM, REAL_ROOM, SUNG = "through a room", "through a real room", "sung"
 CONDITIONS: dict[str, Callable[[Samples, int], Samples]] = {
     ROOM: through_a_room,
     "by telephone": by_telephone,
@@ -51,4 +68,5 @@ CONDITIONS: dict[str, Callable[[Samples, int], Samples]] = {
     "child-high": partial(resynthesise, median_f0=330, formants=1.25),
     "whispered": partial(resynthesise, median_f0=0),
     "fast": partial(resynthesise, speed=1.5),
+    SUNG: sung,
 }

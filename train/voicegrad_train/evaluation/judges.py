@@ -19,6 +19,8 @@ from voicegrad_hub.networks.cpu_kernels import pack
 from voicegrad_hub.support.optional import require
 
 RECOGNISER = "facebook/wav2vec2-base-960h"
+POLYGLOT = "openai/whisper-small"
+_MOST_TOKENS = 128  # a recogniser that has begun to repeat itself never stops
 
 
 def _judge(name: str) -> Any:
@@ -62,6 +64,41 @@ def character_error_rate(texts: list[str], heard: list[str]) -> float:
     """In percent, over the whole set. Case and punctuation don't count."""
     plain = [" ".join(re.sub(r"[^A-Z' ]", " ", text.upper()).split()) for text in texts]
     return 100 * float(jiwer.cer(plain, heard))
+
+
+@cache
+def _polyglot() -> tuple[Any, Any]:
+    transformers = _judge("transformers")
+    transformers.logging.set_verbosity_error()
+    model = transformers.WhisperForConditionalGeneration.from_pretrained(POLYGLOT)
+    pack(model.model.encoder)
+    return transformers.WhisperProcessor.from_pretrained(POLYGLOT), model
+
+
+@torch.no_grad()
+def transcribe_in(wave: Samples, language: str) -> str:
+    """`language` is a code such as "de" or "zh-CN"."""
+    processor, model = _polyglot()
+    features = processor(wave, sampling_rate=SAMPLE_RATE, return_tensors="pt").input_features
+    options = {"task": "transcribe", "num_beams": 1, "do_sample": False, "max_new_tokens": _MOST_TOKENS}
+    tokens = model.generate(features, language=language.split("-")[0], **options)
+    return str(processor.batch_decode(tokens, skip_special_tokens=True)[0])
+
+
+def capped_error_rate(texts: list[str], heard: list[str]) -> float:
+    """The mean of each clip's CER in percent, capped at 100. Only letters and digits count, in lower case."""
+    plain = [["".join(filter(str.isalnum, text.lower())) for text in pair] for pair in zip(texts, heard, strict=True)]
+    return 100 * float(np.mean([min(jiwer.cer(text, said), 1) for text, said in plain]))
+
+
+def in_tune(source: Samples, converted: Samples) -> tuple[int, int, int]:
+    """Of the source's voiced frames: how many there are, stay voiced, and stay within 50 cents."""
+    theirs, ours = (
+        _judge("pyworld").harvest(wave.astype(np.float64), SAMPLE_RATE, 60.0, 1000.0, 10.0)[0]
+        for wave in (source, converted)
+    )
+    both = (theirs > 0) & (ours > 0)
+    return int((theirs > 0).sum()), int(both.sum()), int((np.abs(np.log2(ours[both] / theirs[both])) < 1 / 24).sum())
 
 
 @cache

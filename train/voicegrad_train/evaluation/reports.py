@@ -118,9 +118,15 @@ def control_table(evaluator: Evaluator, trials: list[Trial]) -> str:
     return table(["", "similarity to the target", "MOS"], cells)
 
 
-def record(folder: Path, rows: list[Figures]) -> None:
+def record(folder: Path, rows: list[Figures], allow_fewer: bool = False) -> None:
     """Put figures in a checkpoint's config and card, beside any others that were measured on the same weights."""
     config, networks = read_checkpoint(folder)
+    before = {row.name: row.clips for row in config.evaluation.rows} if config.evaluation else {}
+    if not allow_fewer and (fewer := [row for row in rows if row.clips < before.get(row.name, 0)]):
+        raise VoiceGradError(
+            f"Nothing was recorded: the card's row {fewer[0].name!r} is from {before[fewer[0].name]} clips, and the "
+            f"new one from {fewer[0].clips}. Check --voices-per-clip, --speakers and --limit, or add --allow-fewer."
+        )
     earlier = without_stale_figures(config, networks).evaluation
     merged = {row.name: row for row in (*(earlier.rows if earlier else ()), *rows)}
     config = replace(config, evaluation=Evaluation(fingerprint(networks), tuple(merged.values())))

@@ -1,6 +1,7 @@
 """What the training loop needs from a stage."""
 
 from abc import ABC, abstractmethod
+from typing import Generic, TypeVar
 
 import torch
 from numpy.random import Generator
@@ -11,22 +12,25 @@ from voicegrad_hub.networks.bundle import Networks
 from ..corpus.batches import TrainingData
 from ..recipe import Stage
 
+Batch = TypeVar("Batch")
 
-class Objective(ABC):
+
+class Objective(ABC, Generic[Batch]):
     def __init__(self, networks: Networks, data: TrainingData, stage: Stage) -> None:
         self.networks, self.data, self.stage = networks, data, stage
-
-    @property
-    def device(self) -> torch.device:
-        return self.networks.pitch_range.device
+        self.device = networks.pitch_range.device
 
     @abstractmethod
     def parts(self) -> dict[str, nn.Module]:
         """The modules that learn, by their names in a checkpoint."""
 
     @abstractmethod
-    def losses(self, rng: Generator, step: int) -> dict[str, Tensor]:
-        """Draw a batch, and return the terms whose sum is minimised."""
+    def draw(self, rng: Generator) -> Batch:
+        """Read a batch. This runs ahead on another thread, so it uses neither the weights nor PyTorch's generator."""
+
+    @abstractmethod
+    def losses(self, batch: Batch, rng: Generator, step: int) -> dict[str, Tensor]:
+        """The terms whose sum is minimised."""
 
     def backward(self, losses: dict[str, Tensor]) -> None:
         torch.stack(list(losses.values())).sum().backward()

@@ -3,6 +3,7 @@
 import numpy as np
 import torch
 import torch.nn.functional as F
+from numpy.random import Generator
 from torch import Tensor
 
 
@@ -32,3 +33,12 @@ def speaker_noise(clean: Tensor, copy: Tensor, sigma: Tensor, gaussian: Tensor) 
     difference = (unscaled * copy - clean) / sigma.clamp_min(0.55)
     fresh = torch.where(torch.rand_like(sigma) < 0.4, 1, angle.sin())
     return angle.cos() * difference + fresh * gaussian
+
+
+def in_a_room(mel: Tensor, rng: Generator) -> Tensor:
+    """A log10 (frames, bands) with roughly a room's echo and a steady noise."""
+    energy, age = 100**mel, torch.arange(len(mel))[:, None] - torch.arange(len(mel))
+    echo = (age > 0) * rng.uniform(0.45, 0.8) ** age.clamp(0, 60)
+    colour = torch.from_numpy(np.interp(np.arange(mel.shape[1]), [0, 25, 50, 79], rng.normal(0, 0.5, 4))).float()
+    noise = energy.mean(0).sqrt() * energy.mean().sqrt() * 10 ** (colour - rng.uniform(1.5, 3.5))
+    return (energy + rng.uniform(0, 0.4) * echo @ energy + noise).log10() / 2

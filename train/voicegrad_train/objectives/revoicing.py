@@ -22,11 +22,12 @@ from voicegrad_hub.networks.pitch import F0_MAX, F0_MIN, Pitch
 from voicegrad_hub.networks.score import ScoreNetwork, pitch_input
 from voicegrad_hub.support.files import replacing
 
-from ..corpus.batches import Crop, TrainingData, median_f0, speaker_weights
+from ..corpus.batches import Crop, TrainingData
 from ..corpus.cache import Clip, FeatureCache
 from ..corpus.features import Extractor
 from ..processes import Processes
 from .corruption import wander
+from .examples import Speakers
 
 
 def with_revoiced(
@@ -39,12 +40,17 @@ def with_revoiced(
         return Clip(cache.folder / f"{clip.file.stem}-{weights}-{speaker}-{copy}.safetensors", clip.frames, 1)
 
     voices = [
-        [replace(clip, revoiced=tuple(named(clip, speaker, i) for i in range(copies))) for clip in clips]
+        [
+            replace(clip, revoiced=tuple(named(clip, speaker, i) for i in range(copies)))
+            if clip.manner == "spoken"
+            else clip
+            for clip in clips
+        ]
         for speaker, clips in enumerate(data.voices)
     ]
     data = replace(data, voices=voices)
     share = data.voice_pool.clips[processes.rank :: processes.count]
-    for clip, speaker in tqdm(share, "revoicing", unit="clip", disable=not processes.leads):
+    for clip, speaker in tqdm(share, "revoicing", unit="clip", disable=None if processes.leads else True):
         for copy in clip.revoiced:
             if not copy.file.exists():
                 rng = np.random.default_rng(zlib.crc32(copy.file.name.encode()))
@@ -63,14 +69,18 @@ def _revoice(whole: Crop, data: TrainingData, networks: Networks, extractor: Ext
     heard = []
     for piece in split(whole.frames):
         candidates = [data.draw(rng, 256, 0.5) for _ in range(4)]
-        other = next((each for each in candidates if each.speaker != whole.speaker), candidates[0])
+        other = next(
+            (each for each in candidates if each.speaker != whole.speaker and each.clip.manner == "spoken"),
+            candidates[0],
+        )
         content, f0, voicing = (
             tensor[None].to(device)
             for tensor in whole.clip.load(["content0", "f0", "voicing"], piece.first, piece.last)
         )
-        own, theirs = median_f0(networks, [whole, other])
+        speakers = Speakers.of([whole, other], networks, data, rng)
+        own, theirs = speakers.median_f0
         f0 = (theirs * (f0 / own) ** rng.uniform(0.2, 1.2) * wander(f0, 0.1).exp()).clamp(F0_MIN, F0_MAX)
-        styles = score.styles(speaker_weights(score, [other.speaker], [other.clip.session]))
+        styles = speakers.styles(networks)[1:]
         centre = score.encode(styles, content, pitch_input(Pitch(f0, voicing)))[0].centre
         wave = networks.vocoder(articulate(networks.statistics.restore(centre[0]))[None], f0)
         heard.append(extractor.overheard(wave[0].cpu().numpy(), float(np.exp(rng.uniform(-0.1, 0.1))), 0.5, rng))

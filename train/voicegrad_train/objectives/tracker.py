@@ -7,22 +7,32 @@ from numpy.random import Generator
 from torch import Tensor, nn
 
 from voicegrad_hub.audio.mel import HOP, mel_from_magnitude, power, stft
-from voicegrad_hub.networks.pitch import PITCH_CLASSES, PitchTracker, to_scale
+from voicegrad_hub.networks.bundle import Networks
+from voicegrad_hub.networks.pitch import CLASS_STEPS, PitchTracker, to_scale
 
 from ..corpus import augment
-from ..corpus.batches import stack
+from ..corpus.batches import Pool, TrainingData, stack
+from ..recipe import Stage
 from .base import Objective
 
 
-class TrackerObjective(Objective):
+class TrackerObjective(Objective[list[Tensor]]):
+    def __init__(self, networks: Networks, data: TrainingData, stage: Stage) -> None:
+        super().__init__(networks, data, stage)
+        self.songs = Pool(
+            [[clip for clip in clips if clip.manner == "sung"] for clips in data.voices + data.background]
+        )
+
     def parts(self) -> dict[str, nn.Module]:
         return {"tracker": self.networks.tracker}
 
-    def losses(self, rng: Generator, step: int) -> dict[str, Tensor]:
-        with torch.autocast("cpu", enabled=False):
-            features, f0, voicing = stack([self._example(rng) for _ in range(self.stage.batch)], self.device)
+    def draw(self, rng: Generator) -> list[Tensor]:
+        return stack([self._example(rng) for _ in range(self.stage.batch)], self.device)
+
+    def losses(self, batch: list[Tensor], rng: Generator, step: int) -> dict[str, Tensor]:
+        features, f0, voicing = batch
         classes, voiced = self.networks.tracker.logits(features)
-        distance = torch.arange(PITCH_CLASSES, device=self.device) - to_scale(f0)[..., None] * (PITCH_CLASSES - 1)
+        distance = torch.arange(classes.shape[-1], device=self.device) - to_scale(f0)[..., None] * CLASS_STEPS
         errors = -((-0.5 * distance**2).softmax(-1) * classes.log_softmax(-1)).sum(-1)
         return {
             "pitch": (errors * voicing * (voicing > 0.5)).mean(),
@@ -32,19 +42,26 @@ class TrackerObjective(Objective):
     def _example(self, rng: Generator) -> list[Tensor]:
         frames, mel_only = self.stage.frames, rng.random() < 0.3
         speed = float(np.exp(rng.uniform(-0.5, 0.75) if rng.random() < 0.5 and not mel_only else rng.normal(0, 0.08)))
-        wave, f0, voicing = self.data.draw(rng, int(frames * speed) + 2, self.stage.background).load(
-            ["wave", "f0", "voicing"]
-        )
+        if self.songs.clips and rng.random() < 0.15:
+            crop = self.songs.draw(rng, 2 * frames)
+        else:
+            crop = self.data.draw(rng, int(frames * speed) + 2, self.stage.background)
+        if crop.clip.manner == "sung":  # its notes already span the range
+            speed = float(np.exp(rng.uniform(-0.15, 0.15)))
+        wave, f0, voicing = crop._replace(frames=int(frames * speed) + 2).load(["wave", "f0", "voicing"])
         heard = augment.change_speed(wave.numpy().ravel(), speed) * np.float32(np.exp(rng.normal(0, 0.3)))
         if not mel_only and rng.random() < 0.04:
             heard, voicing = augment.whisper(heard, rng), voicing * 0
         if not mel_only and rng.random() < 0.75:
-            heard = augment.degrade(heard, rng, codec=False)
+            heard = augment.degrade(heard, rng, codec=False, places=self.data.places)
         magnitude = power(stft(torch.from_numpy(heard[: frames * HOP]))).sqrt()[:frames]
         mel = mel_from_magnitude(magnitude)
         if mel_only:  # a sampler's mel is blurred in places, and keeps some noise
             blurred = F.avg_pool2d(mel[None], (3, 5), 1, (1, 2), count_include_pad=False)[0]
-            mel = torch.lerp(mel, blurred, rng.random() ** 2) + rng.uniform(0, 0.12) * torch.randn_like(mel)
+            mel = (
+                torch.lerp(mel, blurred, rng.random() ** 2)
+                + torch.from_numpy(rng.normal(0, rng.uniform(0, 0.12), mel.shape)).float()
+            )
         at = np.arange(frames) * speed
         labels = (np.interp(at, np.arange(len(f0)), track.numpy()) for track in (f0 * speed, voicing))
         return [

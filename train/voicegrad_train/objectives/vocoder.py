@@ -70,7 +70,13 @@ class Attempt(NamedTuple):
     crops: list[Crop]
 
 
-class VocoderObjective(Objective):
+Batch = tuple[list[Crop], list[Tensor]]
+
+
+class VocoderObjective(Objective[Batch]):
+    def __init__(self, networks: Networks, data: TrainingData, stage: Stage) -> None:
+        super().__init__(networks, data.where(lambda clip: not clip.crowd), stage)
+
     def parts(self) -> dict[str, nn.Module]:
         return {"vocoder": self.networks.vocoder}
 
@@ -78,14 +84,13 @@ class VocoderObjective(Objective):
         """The paper's samplers leave some noise in the mel."""
         return mel + rng.uniform(0, 0.08) * torch.randn_like(mel) if rng.random() < 0.3 else mel
 
-    def attempt(self, rng: Generator) -> Attempt:
-        rows, crops = [], []
-        for _ in range(self.stage.batch):
-            crop = self.data.draw(rng, self.stage.frames, self.stage.background)
-            mel, *rest = crop.load(["mel", "f0", "voicing", "phase", "wave"])
-            rows.append([self.input_mel(rng, crop, mel), *rest])
-            crops.append(crop)
-        mel, f0, voicing, phase, wave = stack(rows, self.device)
+    def draw(self, rng: Generator) -> Batch:
+        crops = [self.data.draw(rng, self.stage.frames, self.stage.background) for _ in range(self.stage.batch)]
+        return crops, stack([crop.load(["mel", "f0", "voicing", "phase", "wave"]) for crop in crops], self.device)
+
+    def attempt(self, batch: Batch, rng: Generator) -> Attempt:
+        crops, (mel, f0, voicing, phase, wave) = batch
+        mel = torch.stack([self.input_mel(rng, *each).to(self.device) for each in zip(crops, mel, strict=True)])
         vocoder = self.networks.vocoder
         controls = vocoder.controls(mel, f0)
         made, twin = (
@@ -100,8 +105,8 @@ class VocoderObjective(Objective):
         }
         return Attempt(losses, made, real, mel, crops)
 
-    def losses(self, rng: Generator, step: int) -> dict[str, Tensor]:
-        return self.attempt(rng).losses
+    def losses(self, batch: Batch, rng: Generator, step: int) -> dict[str, Tensor]:
+        return self.attempt(batch, rng).losses
 
 
 class AdversarialObjective(VocoderObjective):
@@ -139,8 +144,8 @@ class AdversarialObjective(VocoderObjective):
         prediction = self._prediction(crop.clip, crop.speaker, int(rng.integers(min(crop.clip.views, 2))))
         return crop._replace(clip=prediction).load(["mel"])[0]
 
-    def losses(self, rng: Generator, step: int) -> dict[str, Tensor]:
-        losses, made, real, mel, crops = self.attempt(rng)
+    def losses(self, batch: Batch, rng: Generator, step: int) -> dict[str, Tensor]:
+        losses, made, real, mel, crops = self.attempt(batch, rng)
         # Discriminators reward any lifelike envelope. This holds the vocoder to the one that it was asked for.
         drift = made.mel - mel[:, _MARGIN : _MARGIN + made.mel.shape[1]].clamp_min(MEL_FLOOR)
         losses["envelope"] = self.stage.envelope_weight * _NEPERS * F.avg_pool1d(drift, 4, 2).abs().mean()

@@ -18,10 +18,14 @@ from voicegrad_hub.support.errors import VoiceGradError
 
 from ..corpus.batches import TrainingData
 from ..corpus.cache import FeatureCache
+from ..corpus.places import Places
 from ..corpus.preparation import open_cache, prepare
 from ..objectives.base import Objective
+from ..objectives.encoder import EncoderObjective
+from ..objectives.paper import PaperObjective
 from ..objectives.revoicing import with_revoiced
-from ..objectives.score import PaperObjective, ScoreObjective
+from ..objectives.score import ScoreObjective
+from ..objectives.top_band import TopBandObjective
 from ..objectives.tracker import TrackerObjective
 from ..objectives.vocoder import AdversarialObjective, VocoderObjective
 from ..processes import Processes
@@ -35,9 +39,11 @@ from .weights import assemble, export, find_parent, initial_networks, new_config
 # The kinds of earlier stage whose results a stage reads.
 _NEEDS = {
     "tracker": {"tracker"},
-    "score": {"score"},
+    "top_band": {"top_band"},
+    "encoder": {"encoder", "score"},
+    "score": {"encoder", "score"},
     "vocoder": {"vocoder", "adversarial"},
-    "adversarial": {"score", "vocoder", "adversarial"},
+    "adversarial": {"encoder", "score", "vocoder", "adversarial"},
 }
 
 
@@ -58,7 +64,9 @@ def fit(
     for stage in recipe.stages:
         run.check(stage)
 
-    features = open_cache(cache or output / "cache", shape, processes.device)
+    folders = recipe.data.rooms, recipe.data.noise
+    places = Places.under(corpus, *folders) if any(folders) else None
+    features = open_cache(cache or output / "cache", shape, processes.device, places)
     ids, data = prepare(recipe, corpus, features, processes)
     config = new_config(recipe, shape, ids, data, parent)
     if processes.leads:
@@ -94,6 +102,10 @@ def _objective(stage: Stage, networks: Networks, data: TrainingData, shape: Arch
         return VocoderObjective(networks, data, stage)
     if stage.kind == "adversarial":
         return AdversarialObjective(networks, data, stage, scratch)
+    if stage.kind == "top_band":
+        return TopBandObjective(networks, data, stage)
+    if stage.kind == "encoder":
+        return EncoderObjective(networks, data, stage)
     if shape.network == "unet":
         return PaperObjective(networks, data, stage, PAPER_SCHEDULES[shape.schedule], shape.bnf)
     return ScoreObjective(networks, data, stage)
@@ -112,7 +124,7 @@ def _run_stage(
     shape, weights, scratch = config.architecture, run.weights(earlier), run.folder / stage.name / "predicted"
     step_rng(recipe.seed, stage.name, 0, 0)  # every process draws the same new discriminators
     networks = assemble(config, weights, run.start).to(processes.device)
-    if stage.kind == "score" and stage.revoiced:
+    if stage.kind in ("encoder", "score") and stage.revoiced:
         data = with_revoiced(data, networks, stage.revoiced_copies, features, processes)
     averaged = copy.deepcopy(networks)
     objective = _objective(stage, networks, data, shape, scratch)

@@ -14,10 +14,9 @@ def _optimisers(part: nn.Module, stage: Stage) -> list[torch.optim.Optimizer]:
     learning = {name: weight for name, weight in part.named_parameters() if weight.requires_grad}
     if stage.optimiser == "adam":
         return [torch.optim.Adam(learning.values(), rate, fused=True)]
-    # Muon is for the blocks' matrices. Embeddings, inlets and outlets stay with AdamW.
-    inner = [
-        name for name in learning if stage.optimiser == "muon" and name.endswith(("expand.weight", "project.weight"))
-    ]
+    # Muon is for the blocks' matrices and the detail's, whose inputs are far from white. The rest stay with AdamW.
+    suited = ("expand.weight", "project.weight", "detail_inlet.weight")
+    inner = [name for name in learning if stage.optimiser == "muon" and name.endswith(suited)]
     matrices = [learning.pop(name) for name in inner]
     betas = (0.8, 0.99) if stage.kind == "adversarial" else (0.9, 0.99)
     optimisers: list[torch.optim.Optimizer] = [
@@ -58,7 +57,7 @@ class Learner:
             optimiser.zero_grad()
         self.step += 1
         decay = min(self.stage.average, self.step / (self.step + 9))
-        for name, weight in self.parts.state_dict().items():
+        for name, weight in self.parts.named_parameters():
             self.average[name].lerp_(weight, 1 - decay)
         return True
 

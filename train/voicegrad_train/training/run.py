@@ -23,7 +23,7 @@ from voicegrad_hub.support.strict_tables import parse
 
 from ..recipe import Stage
 
-RUN_FORMAT = 1
+RUN_FORMAT = 2
 
 
 def write_tensors(path: Path, tensors: dict[str, Tensor]) -> None:
@@ -56,7 +56,7 @@ class Run:
         if not (file := self.folder / "run.json").exists():
             return
         recorded = read_json(file)
-        if recorded.get("format_version") != RUN_FORMAT:
+        if recorded.get("format_version") not in range(1, RUN_FORMAT + 1):
             raise VoiceGradError(f"The run in {self.folder} has a format that is too new. Upgrade voicegrad-hub.")
         if "model" in recorded:  # keys that were added since then have their defaults
             recorded["model"] = asdict(parse(Architecture, recorded["model"]))

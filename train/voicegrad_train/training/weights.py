@@ -15,6 +15,7 @@ from voicegrad_hub.support.errors import VoiceGradError
 
 from ..corpus.batches import TrainingData, mel_statistics, pitch_range
 from ..recipe import Recipe
+from .inheritance import GROWING, grows, inherit
 
 
 class Parent(NamedTuple):
@@ -30,10 +31,18 @@ def find_parent(recipe: Recipe) -> tuple[Architecture, Parent | None]:
     if recipe.start_from:
         parent = Parent(*read_checkpoint(locate(None if recipe.start_from == "bundled" else recipe.start_from)))
     shape = recipe.model or (parent.config.architecture if parent else Architecture())
-    if parent and shape.network == parent.config.architecture.network and shape != parent.config.architecture:
+    if parent and shape.network == parent.config.architecture.network and not grows(parent.config.architecture, shape):
         raise VoiceGradError(
-            f"The recipe's [model] differs from that of {recipe.start_from!r}. Leave it out to use that one's."
+            f"The recipe's [model] differs from that of {recipe.start_from!r}, and may only add to its "
+            f"{', '.join(GROWING)}. Leave it out to use that one's."
         )
+    kinds = {stage.kind for stage in recipe.stages}
+    if "top_band" in kinds and not (shape.top_band_blocks and recipe.data.full_band):
+        raise VoiceGradError("A top_band stage needs model.top_band_blocks and data.full_band.")
+    if shape.network == "unet" and ("encoder" in kinds or shape.reference_blocks or shape.detail_layer):
+        raise VoiceGradError("The U-Net has no encoder, reference_blocks or detail_layer. Leave them out.")
+    if shape.detail_layer > shape.content_layers:
+        raise VoiceGradError("model.detail_layer must be one of the content_layers.")
     if shape.network == "unet" and any(stage.kind == "adversarial" and stage.predicted for stage in recipe.stages):
         raise VoiceGradError(
             "The U-Net has no one-step mels to tune a vocoder on. Set predicted = 0 in adversarial stages."
@@ -52,7 +61,7 @@ def new_config(
         FORMAT_VERSION,
         tuple(Voice(id, described.get(id, "")) for id in ids),
         shape,
-        background_speakers=len(data.background),
+        background_speakers=0 if shape.reference_blocks else len(data.background),
         sessions=max(clip.session for clips in data.voices for clip in clips),
         license=recipe.license,
         datasets=tuple(dict.fromkeys((*recipe.datasets, *(parent.config.datasets if parent else ())))),
@@ -61,28 +70,13 @@ def new_config(
 
 @torch.no_grad()
 def initial_networks(config: Config, data: TrainingData, parent: Parent | None) -> Networks:
-    """A parent gives its vocoder and pitch tracker, and its score network too if that is of the same kind."""
     networks = Networks(config)
     networks.pitch_range.copy_(torch.stack([pitch_range(clips) for clips in data.voices]))
     networks.statistics.mean, networks.statistics.std = mel_statistics(
         [clip for clips in data.voices for clip in clips]
     )
-    if parent is None:
-        return networks
-    weights, theirs = networks.state_dict(), parent.networks.state_dict()
-    same_kind = config.architecture == parent.config.architecture
-    inherited = ("vocoder.", "tracker.", "score.", "statistics.") if same_kind else ("vocoder.", "tracker.")
-    for name, weight in weights.items():
-        if not name.startswith(inherited):
-            continue
-        if name == "score.voices":
-            for row, id in enumerate(config.speakers):
-                if id in parent.config.speakers:
-                    weight[row] = theirs[name][parent.config.speakers.index(id)]
-        elif name in theirs and theirs[name].shape == weight.shape:
-            weight.copy_(theirs[name])
-        elif name not in ("score.background", "score.sessions"):
-            raise VoiceGradError(f"The recipe's [model] gives {name} another shape than it has in start_from.")
+    if parent:
+        inherit(networks, config, parent.networks, parent.config)
     return networks
 
 

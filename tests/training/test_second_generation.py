@@ -1,0 +1,108 @@
+"""Training with a crowd, real places, references and a top band, and growing a model into one that has them."""
+
+import threading
+from pathlib import Path
+
+import numpy as np
+import pytest
+import soundfile
+import torch
+from safetensors.torch import load_file
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+from helpers import RATE, ROOT, SECOND_GENERATION, resampled
+from voicegrad_hub import VoiceGrad, VoiceGradError, examples
+from voicegrad_hub.hub.locating import BUNDLED
+from voicegrad_hub.networks.config import read_config
+from voicegrad_train.cli import main
+from voicegrad_train.recipe import read_lineage
+from voicegrad_train.training.inheritance import inherit
+from voicegrad_train.training.loop import prefetched
+
+DATA = """crowd = ["crowd"]
+rooms = "rooms"
+noise = "noise"
+full_band = "studio"
+own_view = false
+sung = 0.5
+whispered = 0.4"""
+
+
+@pytest.fixture
+def places(project, man):
+    rng = np.random.default_rng(0)
+    for name, wave, rate in (
+        ("crowd/stranger/a.wav", man[RATE:], RATE),
+        ("rooms/a.wav", rng.normal(0, 0.2, 9000) * np.exp(-np.arange(9000) / 900), 48_000),
+        ("noise/a.wav", rng.normal(0, 0.1, RATE), RATE),
+        ("studio/a.wav", np.tanh(3 * resampled(man, 48_000)) / 2, 48_000),
+    ):
+        Path(name).parent.mkdir(parents=True)
+        soundfile.write(name, wave, rate)
+
+
+def test_every_new_stage_learns_and_the_result_does_all_that_it_should(project, places, man):
+    kinds = ["encoder", "top_band", "tracker", "score", "vocoder"]
+    assert main(project(kinds, steps=24, data=DATA, extra="envelope = 1\ndistilled = 0.5", **SECOND_GENERATION)) == 0
+    for stage, name in (("encoder", "envelope"), ("top_band", "levels")):
+        losses = [event.value for event in EventAccumulator(f"out/run/{stage}").Reload().Scalars(f"loss/{name}")]
+        assert np.mean(losses[-10:]) < np.mean(losses[:10]), stage
+    assert load_file("out/model.safetensors")["reference.outlet.weight"].any()
+    assert read_config(Path("out/config.json")).background_speakers == 0
+    result = VoiceGrad.from_pretrained("out").convert((RATE, man), "him", sample_rate=48_000)
+    assert np.isfinite(result.audio).all() and len(result.audio) == 3 * len(man)
+
+    before = set(Path("cache").iterdir())
+    soundfile.write("noise/b.wav", man, RATE)
+    assert main(project(["encoder"], steps=1, output="noisier", data=DATA, **SECOND_GENERATION)) == 0
+    assert len(set(Path("cache").iterdir()) - before) >= len(before) - 1  # all but the top band's levels
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"data": 'rooms = "nowhere"'}, "Found no recordings in nowhere"),
+        ({"kinds": ["top_band"]}, "needs model.top_band_blocks and data.full_band"),
+        ({"kinds": ["top_band"], "data": 'full_band = "voices"', "top_band_blocks": 1}, "no recording with a top band"),
+        ({"detail_layer": 2}, "must be one of the content_layers"),
+        ({"top": 'start_from = "recipe.toml"'}, "starts from itself"),
+    ],
+)
+def test_what_cannot_be_trained_is_refused(project, capsys, change, message):
+    assert main(project(**change)) == 1
+    assert message in capsys.readouterr().err
+
+
+def test_a_grown_model_starts_where_its_parent_was(tiny_model, man):
+    parent, child = tiny_model(), tiny_model(encoder_blocks=3, **SECOND_GENERATION)
+    for weight in child._networks.score.detail_inlet.parameters():
+        torch.nn.init.zeros_(weight)  # as training starts it
+    inherit(child._networks, child._config, parent._networks, parent._config)
+    ours, theirs = (model.convert((RATE, man), "b", sampler="dpm", seed=0).mel for model in (child, parent))
+    np.testing.assert_allclose(ours, theirs, atol=0.03)
+    with pytest.raises(VoiceGradError, match="another shape"):
+        inherit(parent._networks, parent._config, child._networks, child._config)
+
+
+def test_a_recipe_trains_the_one_that_it_starts_from(project):
+    project(["vocoder"], steps=2)
+    Path("recipe.toml").rename("first.toml")
+    assert main(project(["tracker"], steps=2, top='start_from = "first.toml"', pitch_classes=148)) == 0
+    ours, first = load_file("out/model.safetensors"), load_file("out/run/parent.1/model.safetensors")
+    assert first["vocoder.outlet.weight"].any()
+    assert torch.equal(ours["vocoder.outlet.weight"], first["vocoder.outlet.weight"])
+    assert VoiceGrad.from_pretrained("out").convert(examples.GREETING, "him").audio.ndim == 1
+
+
+def test_the_bundled_recipe_starts_from_nothing_and_ends_in_the_bundled_shape():
+    lineage = read_lineage(ROOT / "train/recipes/voicegrad.toml")
+    assert lineage[0].start_from is None
+    assert lineage[-1].model == read_config(BUNDLED / "config.json").architecture
+
+
+def test_batches_are_read_ahead_and_come_in_order():
+    reached = threading.Event()
+    batches = prefetched(lambda step: reached.set() or step if step == 7 else step, range(3, 20))
+    assert next(batches) == 3
+    assert reached.wait(30)  # though nobody has asked for it
+    assert list(batches) == list(range(4, 20))

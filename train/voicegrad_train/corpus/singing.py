@@ -1,0 +1,47 @@
+"""Speech made into song by WORLD: held notes, glides and vibrato. The corpus has no real singing."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.random import Generator
+from scipy import ndimage
+
+from voicegrad_hub.audio.mel import HOP, SAMPLE_RATE, Samples
+from voicegrad_hub.audio.speech_level import standardise
+from voicegrad_hub.support.optional import require
+
+LOWEST, HIGHEST = 70.0, 900.0  # Hz
+_SECOND = SAMPLE_RATE / HOP  # frames
+
+
+class Song(NamedTuple):
+    wave: Samples
+    f0: np.ndarray  # in Hz, for each of the mel's frames
+    voiced: np.ndarray
+
+
+def melody(frames: int, centre: float, rng: Generator) -> np.ndarray:
+    """Notes within a fifth of `centre`, joined by steps or glides, with a vibrato that comes and goes."""
+    ends = np.cumsum(rng.uniform(0.25, 1.0, frames // 8 + 2) * _SECOND)
+    semitones = rng.integers(-7, 8, len(ends)).astype(float)[np.searchsorted(ends, np.arange(frames))]
+    stepped, gliding = (ndimage.gaussian_filter1d(semitones, width, mode="nearest") for width in (1.5, 8))
+    time = np.arange(frames) / _SECOND
+    glide, depth = (np.interp(time, np.arange(len(ends)), rng.random(len(ends))) for _ in range(2))
+    vibrato = 0.7 * depth * np.sin(2 * np.pi * rng.uniform(4.5, 6.5) * time)
+    return np.clip(centre * 2 ** ((stepped + glide * (gliding - stepped) + vibrato) / 12), LOWEST, HIGHEST)
+
+
+def sing(wave: Samples, f0: np.ndarray, voiced: np.ndarray, centre: float, rng: Generator) -> Song:
+    """The same words around the note `centre`, with the louder vowels drawn out. `f0` is the speech's own."""
+    world, samples = require("pyworld", "Singing"), wave.astype(np.float64)
+    spoken, times = (f0 * voiced).astype(np.float64), np.arange(len(f0)) / _SECOND
+    envelope, breath = (analyse(samples, spoken, times, SAMPLE_RATE) for analyse in (world.cheaptrick, world.d4c))
+    loudness = envelope.sum(1)
+    held = ndimage.gaussian_filter1d((voiced & (loudness > np.median(loudness[voiced]))).astype(float), 1)
+    clock = np.cumsum(1 + rng.uniform(1, 4) * held)
+    origin = np.interp(np.arange(int(clock[-1])), clock - clock[0], np.arange(len(f0)))
+    below, share = np.minimum(origin.astype(int), len(f0) - 2), np.minimum(origin % 1, 1)[:, None]
+    envelope, breath = (part[below] ** (1 - share) * part[below + 1] ** share for part in (envelope, breath))
+    notes, sounding = melody(len(origin), centre, rng), voiced[origin.round().astype(int)]
+    sung = world.synthesize(notes * sounding, envelope, breath, SAMPLE_RATE, 1000 / _SECOND)
+    return Song(standardise(np.resize(sung, len(notes) * HOP).astype(np.float32)), notes, sounding)

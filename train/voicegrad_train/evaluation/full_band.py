@@ -1,0 +1,123 @@
+"""Measuring the top band: against the recording that it was taken from, and against real studio clips."""
+
+from pathlib import Path
+
+import numpy as np
+import soxr
+import torch
+from matplotlib.figure import Figure
+
+from voicegrad_hub.audio.mel import SAMPLE_RATE, Samples, power, stft
+from voicegrad_hub.audio.speech_level import speech_rms, standardise
+from voicegrad_hub.conversion.output_rate import at_rate
+from voicegrad_hub.conversion.settings import Speaker
+from voicegrad_hub.networks.top_band import FULL_RATE
+from voicegrad_hub.support.text import table
+
+from ..corpus.full_band import read_full_band
+from . import judges
+from .trials import Evaluator, Trial
+from .verdicts import Judged
+
+_SIZE = 1536  # samples, so that eight bins make 250 Hz
+_HZ = np.fft.rfftfreq(_SIZE, 1 / FULL_RATE)
+_FLOOR = 1e-8  # power, about that of 16-bit rounding noise
+
+
+def _spectrogram(wave: Samples) -> np.ndarray:
+    return power(stft(torch.from_numpy(wave), _SIZE, _SIZE // 4)).numpy()
+
+
+def log_spectral_distance(real: Samples, made: Samples, highest: float) -> float:
+    """The mean over frames of the RMS difference in log10 power, from 8 kHz to `highest`."""
+    length, band = min(len(real), len(made)), (_HZ >= 8000) & (highest > _HZ)
+    ours, theirs = (np.log10(_spectrogram(wave[:length])[:, band] + _FLOOR) for wave in (made, real))
+    return float(np.sqrt(np.square(ours - theirs).mean(1)).mean())
+
+
+def top_band(waves: list[Samples]) -> tuple[float, float, float]:
+    """In dB: the energy from 8 to 16 kHz beside the whole, the same over the frames of s and sh, and the seam."""
+    frames = np.concatenate([_spectrogram(standardise(wave)) for wave in waves])
+    whole, top = frames.sum(1), frames[:, (_HZ >= 8000) & (_HZ < 16_000)].sum(1)
+    low, high = frames[:, _HZ < 3000].sum(1), frames[:, (_HZ >= 3000) & (_HZ < 7000)].sum(1)
+    hissing = (high > 3 * low) & (high > 1e-3 * whole.mean())
+    bands = 10 * np.log10(frames.mean(0)[(_HZ >= 6500) & (_HZ < 9500)].reshape(-1, 8).mean(1))
+    shares = [10 * np.log10(top[chosen].sum() / whole[chosen].sum()) for chosen in (whole >= 0, hissing)]
+    return shares[0], shares[1], float(np.abs(np.diff(bands)).max())
+
+
+def resynthesis_table(evaluator: Evaluator) -> str:
+    rows, model = [], evaluator.model
+    for name, files in evaluator.speakers(f"{evaluator.split}-studio").items():
+        distances = []
+        for file in files[: evaluator.limit]:
+            real, highest = read_full_band(file)
+            narrow = soxr.resample(real, FULL_RATE, SAMPLE_RATE)
+            made = model.vocode(model.mel((SAMPLE_RATE, narrow)))[: len(narrow)]
+            made *= speech_rms(narrow) / speech_rms(made)
+            with model._engine().running() as engine:
+                wide = at_rate(engine, made, FULL_RATE, len(made) / SAMPLE_RATE, torch.Generator().manual_seed(0))
+            plain = soxr.resample(made, SAMPLE_RATE, FULL_RATE)
+            distances.append([log_spectral_distance(real, each, highest) for each in (wide, plain)])
+        rows.append([name, *(f"{distance:.2f}" for distance in np.mean(distances, axis=0))])
+    return table(["log-spectral distance above 8 kHz", "ours", "plain resampling"], rows)
+
+
+def voices_table(evaluator: Evaluator, strangers: str, targets: list[str], clips_per_voice: int) -> str:
+    """Each voice says the same clips, the first of which are also judged at 16 kHz, with and without the band."""
+    studio = {
+        name: [read_full_band(file) for file in files]
+        for name, files in evaluator.speakers(f"{evaluator.split}-studio").items()
+    }
+    found = {f"real {name}": [wave for wave, _ in clips] for name, clips in studio.items() if clips[0][1] > 16_000}
+    found = {"real, all": [wave for waves in found.values() for wave in waves], **found}
+    trials = evaluator.open_trials(strangers, targets, 1)
+    files, pairs, texts = [trial.source for trial in trials], [], []
+    name, reference = next(iter(evaluator.speakers(f"{evaluator.split}-references").items()))
+    voices: dict[str, Speaker] = {
+        **{target: target for target in targets},
+        f"learned {name}": evaluator.model.learn_voice(reference[:2]),
+    }
+    for turn, (name, voice) in enumerate(voices.items()):
+        chosen = [files[(turn + i * len(files) // clips_per_voice) % len(files)] for i in range(clips_per_voice)]
+        found[name] = [evaluator.model.convert(file, voice, seed=0, sample_rate=FULL_RATE).audio for file in chosen]
+        both = (
+            evaluator.model.convert(chosen[0], voice, seed=0).audio,
+            soxr.resample(found[name][0], FULL_RATE, SAMPLE_RATE),
+        )
+        pairs.append([Judged(wave, None, evaluator.verdicts) for wave in both])
+        texts.append(evaluator.texts.get(chosen[0], ""))
+    rows = [[name, *(f"{figure:.1f}" for figure in top_band(waves))] for name, waves in found.items()]
+    verdicts = [
+        [
+            name,
+            f"{np.mean([each.mos for each in side]):.3f}",
+            f"{judges.character_error_rate(texts, [each.heard for each in side]):.2f}",
+        ]
+        for name, side in zip(
+            ("made at 16 kHz", "made at 48 kHz, and brought back"), zip(*pairs, strict=True), strict=True
+        )
+    ]
+    return "\n\n".join(
+        [
+            table(["dB", "8 to 16 kHz", "on s and sh", "seam"], rows),
+            table([f"{len(pairs)} clips", "MOS", "CER"], verdicts),
+        ]
+    )
+
+
+def plot_top_band(evaluator: Evaluator, trial: Trial, path: Path) -> None:
+    audio = evaluator.model.convert(trial.source, trial.target, seed=0, sample_rate=FULL_RATE).audio[: 4 * FULL_RATE]
+    figure = Figure((9, 3.2), layout="constrained")
+    axis, decibels = figure.subplots(), 10 * np.log10(_spectrogram(standardise(audio)).T + 1e-12)
+    axis.imshow(
+        decibels,
+        origin="lower",
+        aspect="auto",
+        cmap="magma",
+        vmin=-60,
+        vmax=30,
+        extent=(0, len(audio) / FULL_RATE, 0, 24),
+    )
+    axis.set(xlabel="seconds", ylabel="kHz")
+    figure.savefig(path, dpi=80)

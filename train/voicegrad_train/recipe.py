@@ -28,6 +28,9 @@ class Data:
     layout: Layout = "auto"
     views: int = at_least(1, 8, 64)  # content features for each clip: its own, then those of altered copies
     background_views: int = at_least(1, 3, 64)
+    share: float = at_least(
+        0, 1.0, 1
+    )  # of the clips to use, at random; a short run gains more from steps than features
     own_view: bool = True  # false: the first view is altered too, though in no room, and silent ends are trimmed
     sung: float = at_least(0, 0.0, 1)  # the share of the clips that are also made into a song
     whispered: float = at_least(0, 0.0, 1)  # and into a whisper
@@ -73,6 +76,7 @@ class Stage:
     # score: the share of a voice's examples whose content is heard in a copy in another voice; and a clip's copies
     revoiced: float = at_least(0, 0.0, 1)
     revoiced_copies: int = at_least(1, 2, 64)
+    revoiced_like: str | None = None  # an earlier stage whose copies to use, in place of making new ones
     # score: the step from which a voice's other recording sessions are told apart from its own
     sessions_from: int = at_least(0, 0)
     # vocoder and adversarial: the reward for differing from a twin with other noise; 1 is the energy distance
@@ -128,6 +132,8 @@ def _check(recipe: Recipe) -> None:
         raise VoiceGradError("there must be stages, each with its own name of a-z, 0-9, - and _")
     if len({voice.id for voice in recipe.voices}) < len(recipe.voices):
         raise VoiceGradError("a voice is listed twice")
-    for stage in recipe.stages:
+    for i, stage in enumerate(recipe.stages):
+        if stage.revoiced_like not in (None, *names[:i]):
+            raise VoiceGradError(f"in stage {stage.name!r}, revoiced_like must name an earlier stage")
         if stage.without_pitch + stage.without_content > 1:
             raise VoiceGradError(f"in stage {stage.name!r}, without_pitch and without_content add up to more than 1")

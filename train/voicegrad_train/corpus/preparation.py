@@ -1,6 +1,7 @@
 """From a recipe's folders to cached features."""
 
 import os
+import random
 import sys
 import zlib
 from collections.abc import Callable, Iterable, Sequence
@@ -21,7 +22,7 @@ from voicegrad_hub.support.errors import AudioError, VoiceGradError
 
 from ..processes import Processes
 from ..recipe import Data, Recipe
-from .batches import TrainingData
+from .batches import TrainingData, spoken
 from .cache import Clip, FeatureCache
 from .features import Treatment
 from .places import Places
@@ -102,6 +103,14 @@ def _jobs(files: list[Path], treatment: Treatment, data: Data) -> list[tuple[Pat
     return jobs
 
 
+def _some(jobs: list[tuple[Path, Treatment]], root: Path, data: Data) -> list[tuple[Path, Treatment]]:
+    """A larger `data.share` keeps all that a smaller one had."""
+    folders = [root / name for name in (data.voices, *data.more_voices, data.background, *data.crowd) if name]
+    jobs = sorted(jobs, key=lambda job: ([folder in job[0].parents for folder in folders].index(True), job[0]))
+    random.Random(0).shuffle(jobs)
+    return jobs[: round(data.share * len(jobs))]
+
+
 def _full_band(recipe: Recipe, root: Path, cache: FeatureCache, processes: Processes) -> list[Clip]:
     if not (folder := recipe.data.full_band):
         return []
@@ -125,12 +134,13 @@ def prepare(recipe: Recipe, root: Path, cache: FeatureCache, processes: Processe
         [_jobs(valid.get(name, [])[: max(_VALID_CLIPS // len(voices), 1)], Treatment(1), Data()) for name in voices],
     ]
     sessions = _other_sessions(recipe, voices)
-    clips = _extract(cache.get, [job for group in groups for jobs in group for job in jobs], processes)
+    wanted = _some([job for group in groups[:-1] for jobs in group for job in jobs], root, data)
+    clips = _extract(cache.get, wanted + [job for jobs in groups[-1] for job in jobs], processes)
     own, background, crowd, held_out = (
         [[replace(clips[job], session=sessions.get(job[0], 0)) for job in jobs if job in clips] for jobs in group]
         for group in groups
     )
-    if empty := [name for name, usable in zip(voices, own, strict=True) if not usable]:
+    if empty := [name for name, usable in zip(voices, own, strict=True) if not spoken(usable)]:
         raise VoiceGradError(f"There is no usable recording of {', '.join(map(repr, empty))}.")
     watched = [(clip, speaker) for speaker, usable in enumerate(held_out) for clip in usable][:_VALID_CLIPS]
     if not watched and processes.leads:

@@ -4,6 +4,7 @@ import copy
 import hashlib
 import shutil
 from dataclasses import asdict
+from itertools import takewhile
 from pathlib import Path
 
 import torch
@@ -125,7 +126,9 @@ def _run_stage(
     step_rng(recipe.seed, stage.name, 0, 0)  # every process draws the same new discriminators
     networks = assemble(config, weights, run.start).to(processes.device)
     if stage.kind in ("encoder", "score") and stage.revoiced:
-        data = with_revoiced(data, networks, stage.revoiced_copies, features, processes)
+        before = list(takewhile(lambda other: other.name != stage.revoiced_like, earlier))
+        speaker = assemble(config, run.weights(before), run.start).to(processes.device)
+        data = with_revoiced(data, speaker, stage.revoiced_copies, features, processes)
     averaged = copy.deepcopy(networks)
     objective = _objective(stage, networks, data, shape, scratch)
     parts = nn.ModuleDict(objective.parts())

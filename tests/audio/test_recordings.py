@@ -184,11 +184,10 @@ def test_files_that_are_not_audio(tmp_path):
 
 
 @pytest.mark.parametrize(("container", "codec"), [("wav", "pcm_s16le"), *CODECS])
-def test_truncated_files(woman, tmp_path, container, codec):
+def test_files_with_only_a_part_of_their_header(woman, tmp_path, container, codec):
     data = encode(path := tmp_path / "cut", woman, container, codec).read_bytes()
-    for size in (30, len(data) // 2):
-        path.write_bytes(data[:size])
-        refused(path, "truncated")
+    path.write_bytes(data[:30])
+    refused(path, "truncated")
 
 
 def test_absurd_files(tmp_path):
@@ -218,7 +217,7 @@ def test_a_file_past_the_limit_is_refused_from_its_header(tmp_path):
     ("source", "cause"),
     [
         (np.zeros(9), "a pair"),
-        ((np.zeros(9), RATE), "in that order"),
+        ((np.zeros(9), np.zeros(9)), "a pair"),
         ((RATE, np.zeros(0)), "empty"),
         ((RATE, np.zeros((2, 2, 9))), "shape"),
         ((RATE, np.zeros(9, complex)), "integers or floats"),

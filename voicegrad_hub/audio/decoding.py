@@ -1,151 +1,159 @@
 """Audio files as streams of blocks. The content decides the format, and nothing but the file itself is opened."""
 
-import os
-import re
-import struct
 from collections.abc import Iterator
-from pathlib import Path
-from typing import TYPE_CHECKING, BinaryIO
+from contextlib import suppress
+from typing import IO, TYPE_CHECKING
 
 import numpy as np
 import soundfile
 
 from ..support.errors import AudioError
+from .containers.content import Content, Part, Spliced
+from .containers.signatures import format_at
+from .containers.splitting import split
+from .limits import TooLong, check_length
 from .mel import Samples
+from .report import Report
+from .timeline import BLOCK, RESTARTS_ITS_CLOCK, Block, Timeline, kind_of, stated_end
 
 if TYPE_CHECKING:
-    from av import AudioStream
     from av.container import InputContainer
 
-Block = tuple[int, Samples]
-"""A sample rate, and (frames, channels) at that rate."""
-
 # FFmpeg's readers for files that hold their own sound. Playlists, concat scripts and the like are not among them.
-_CONTAINERS = "aac,ac3,aiff,amr,asf,au,avi,caf,eac3,flac,flv,matroska,mov,mp3,mpeg,mpegts,ogg,w64,wav,wv"
-_STATES_ITS_LENGTH = ("aiff", "caf", "flac", "matroska", "mov")
-_BLOCK = 1 << 16  # frames
-_GAP = 0.08  # seconds; a smaller jump in the timestamps is jitter
-_SLACK = 0.2  # seconds by which codecs' padding may make a whole file seem short
-_TRUNCATED = "it is truncated or damaged"
+_CONTAINERS = "aac,ac3,aiff,amr,asf,au,avi,caf,eac3,flac,flv,matroska,mov,mp3,mpeg,mpegts,nistsphere,ogg,w64,wav,wv"
+_WILD = 1e12  # a third of random floats are larger
+_MARGIN = 32  # frames either side of a wild one
 
 
-def decode(path: Path, max_seconds: float, track: int | None) -> Iterator[Block]:
-    """Raises AudioError with a cause that the caller puts the file's name to."""
-    if path.is_dir():
-        raise AudioError("it is a folder")
-    if path.exists() and not path.is_file():
-        raise AudioError("it is not a regular file")
-    with open(os.open(path, os.O_RDONLY | getattr(os, "O_BINARY", 0)), "rb") as file:  # so that it has no name to go by
-        size, head = os.fstat(file.fileno()).st_size, file.read(12)
-        if not size:
+class _Unreadable(AudioError):
+    """A part with no sound to be had from it."""
+
+
+class Recording:
+    """An open file. Its errors give a cause that the caller puts the file's name to."""
+
+    def __init__(self, file: IO[bytes], max_seconds: float) -> None:
+        self._content, self._max_seconds = Content(file), max_seconds
+        if not self._content.size:
             raise AudioError("it is empty")
-        if head[:4] == b"RIFF" and head[8:] == b"WAVE" and _check_wav(file, size):
-            file.seek(0)
-            try:
-                sound = soundfile.SoundFile(file)
-            except soundfile.SoundFileError:
-                pass  # a codec that only FFmpeg knows, or nothing does
-            else:
+        if format_at(self._content, 0) in ("flac", "matroska", "ogg"):  # finding their parts reads the whole file
+            self._check_length(Part().add(range(self._content.size)))
+        self._parts = list(split(self._content, max_seconds, self._guess))
+        self.tracks, self.usual_track = 1, 1  # counted from 1; the usual one is a player's choice
+        for part in self._parts:
+            if sound := self._open_wav(part):
                 with sound:
                     check_length(sound.frames / sound.samplerate, max_seconds)
-                    while len(block := sound.read(_BLOCK, dtype="float32", always_2d=True)):
-                        yield sound.samplerate, block
-                return
-        if head[:4] == b"OggS":
-            _check_ogg(file, size)
-        file.seek(0)
-        yield from _decode_with_ffmpeg(file, max_seconds, track)
+                continue
+            self._check_length(part)
+            with suppress(_Unreadable), self._open(part) as container:
+                if len(tracks := container.streams.audio) > self.tracks:
+                    best = container.streams.best("audio")
+                    self.tracks = len(tracks)
+                    self.usual_track = next((i for i, track in enumerate(tracks, 1) if track is best), 1)
 
+    def blocks(self, track: int, report: Report) -> Iterator[Block]:
+        failure = None
+        for part in self._parts:
+            began = report.seconds
+            try:
+                for rate, block in self._decode(part, track, report):
+                    report.seconds += len(block) / rate
+                    yield rate, block
+            except _Unreadable as error:
+                failure = failure or error
+                report.remarks.append(f"{part.size} bytes at {began:.1f} s could not be read as sound")
+            if part.stated and (found := report.seconds - began):
+                report.misstated(found * part.stated, found)
+        if failure and not report.seconds:
+            raise failure
 
-def check_length(seconds: float, max_seconds: float) -> None:
-    if seconds > max_seconds:
-        limit = f"{max_seconds / 3600:g} hours" if max_seconds > 3600 else f"{max_seconds:g} seconds"
-        raise AudioError(f"it is longer than the limit of {limit}")
+    def _open(self, part: Part) -> "InputContainer":
+        import av
 
-
-def _check_wav(file: BinaryIO, size: int) -> bool:
-    """Whether the header states a length. One that was written to a pipe has a placeholder."""
-    while len(header := file.read(8)) == 8:
-        name, length = struct.unpack("<4sI", header)
-        if name == b"data":
-            if length == 0 or length == 0xFFFFFFFF or 0x7FFF0000 <= length <= 0x80000000:
-                return False
-            if file.tell() + length > size:
-                raise AudioError(_TRUNCATED)
-            return True
-        file.seek(length + length % 2, os.SEEK_CUR)
-    raise AudioError(_TRUNCATED)
-
-
-def _check_ogg(file: BinaryIO, size: int) -> None:
-    """Ogg states no length, but its last page must be whole."""
-    file.seek(max(size - (1 << 16), 0))
-    tail = file.read()
-    page = tail[tail.rfind(b"OggS\0") :]
-    if len(page) < 27 or len(page) < 27 + page[26] + sum(page[27 : 27 + page[26]]):
-        raise AudioError(_TRUNCATED)
-
-
-def _has_mp3_index(file: BinaryIO) -> bool:
-    """Without one, an MP3's length is only an estimate."""
-    file.seek(0)
-    head = file.read(10)
-    file.seek(10 + sum(byte << 7 * (3 - i) for i, byte in enumerate(head[6:])) if head[:3] == b"ID3" else 0)
-    frame = file.read(64)
-    file.seek(0)
-    return b"Xing" in frame or b"Info" in frame
-
-
-def _decode_with_ffmpeg(file: BinaryIO, max_seconds: float, track: int | None) -> Iterator[Block]:
-    import av
-
-    indexed = _has_mp3_index(file)
-    options = {"format_whitelist": _CONTAINERS, "protocol_whitelist": "none"}
-    try:
-        container = av.open(file, "r", container_options=options, metadata_errors="ignore")
-    except (av.FFmpegError, OSError) as error:
-        raise AudioError("it is not audio in a known format, or it is truncated") from error
-    with container:
-        stream = container.streams.best("audio") or next(iter(container.streams.audio), None)
-        if track is not None:
-            stream = dict(enumerate(container.streams.audio, 1)).get(track)
-        if not isinstance(stream, av.AudioStream):
-            raise AudioError("it has no sound track")
-        kind = container.format.name.split(",")[0]
-        end = _stated_end(container, stream) if kind in _STATES_ITS_LENGTH or (kind == "mp3" and indexed) else None
-        # Beside a picture, sound that starts late keeps its place.
-        clock = (container.start_time or 0) / av.time_base if container.streams.video else None
-        check_length((end or 0) - (container.start_time or 0) / av.time_base, max_seconds)
-        form, to_float = None, av.AudioResampler("flt")
+        options = {"format_whitelist": _CONTAINERS, "protocol_whitelist": "none"}
         try:
-            for frame in container.decode(stream):
-                rate, channels = frame.sample_rate, frame.layout.nb_channels
-                if form != (form := (rate, frame.layout.name, frame.format.name)):
-                    to_float = av.AudioResampler("flt")
-                clock = (frame.time or 0.0) if clock is None else clock
-                if (gap := (frame.time or 0) - clock) > _GAP:  # dropped packets would shift all that follows
-                    check_length(gap, max_seconds)
-                    for left in range(round(gap * rate), 0, -_BLOCK):
-                        yield rate, np.zeros((min(left, _BLOCK), channels), np.float32)
-                    clock += gap
-                parts = [part.to_ndarray().reshape(-1, channels) for part in to_float.resample(frame)]
-                block = np.concatenate(parts, dtype=np.float32)
-                if kind == "mov" and end and clock < end:
-                    block = block[: round((end - clock) * rate)]  # AAC pads its last frame
-                clock += len(block) / rate
-                yield rate, block
-        except (av.FFmpegError, OSError) as error:
-            # Tags after the last frame, and a browser's last half-written packet, don't decode and do no harm.
-            if form is None or (not end and os.fstat(file.fileno()).st_size - file.tell() > _BLOCK):
-                raise AudioError(_TRUNCATED) from error
-        if end and (clock or 0) < end - _SLACK:
-            raise AudioError(f"{_TRUNCATED}: {clock or 0:.1f} of its {end:.1f} seconds are there")
+            file = Spliced(self._content, part)
+            return av.open(file, "r", part.format, container_options=options, metadata_errors="ignore")
+        except (av.FFmpegError, ValueError) as error:
+            raise _Unreadable("it is not audio in a known format, or its header is damaged or truncated") from error
+
+    def _open_wav(self, part: Part) -> soundfile.SoundFile | None:
+        """None for other formats, for a codec that only FFmpeg knows, and for more than the header can count."""
+        file = Spliced(self._content, part)
+        if (head := file.read(12) or b"")[:4] == b"RIFF" and head[8:] == b"WAVE" and part.size < 1 << 32:
+            file.seek(0)
+            with suppress(soundfile.SoundFileError):
+                if (sound := soundfile.SoundFile(file)).frames:
+                    return sound
+                sound.close()
+        return None
+
+    def _guess(self, part: Part) -> str | None:
+        with suppress(_Unreadable), self._open(part) as container:
+            return kind_of(container)
+        return None
+
+    def _check_length(self, part: Part) -> None:
+        """A header may be wrong, so one that states too much is believed once there is a packet past the limit."""
+        import av
+
+        with suppress(_Unreadable, av.FFmpegError, IndexError), self._open(part) as container:
+            if not container.streams.audio or kind_of(container) in RESTARTS_ITS_CLOCK:
+                return
+            stream = container.streams.audio[0]
+            start, tick = (container.start_time or 0) / av.time_base, float(stream.time_base or 0)
+            if tick and (stated_end(container, stream) or 0) - start > self._max_seconds:
+                with suppress(av.FFmpegError, OverflowError):
+                    container.seek(int((start + self._max_seconds) / tick), stream=stream)
+                for packet in container.demux(stream):
+                    check_length((packet.pts or 0) * tick - start - 0.1, self._max_seconds)
+
+    def _decode(self, part: Part, track: int, report: Report) -> Iterator[Block]:
+        if sound := self._open_wav(part):
+            with sound:
+                try:
+                    while len(block := sound.read(BLOCK, dtype="float32", always_2d=True)):
+                        yield from _tamed(sound.samplerate, block, report)
+                except soundfile.SoundFileError as error:
+                    raise _Unreadable("it is truncated or damaged") from error
+            return
+        with self._open(part) as container:
+            if not (tracks := container.streams.audio):
+                raise _Unreadable("it has no sound track, or it is truncated")
+            stream = tracks[track - 1 if track <= len(tracks) else 0]
+            if not stream.codec_context:
+                raise _Unreadable("its sound is in an unknown codec, or it is truncated")
+            timeline = Timeline(container, stream, part, report, self._max_seconds)
+            floats = stream.codec_context.name.startswith("pcm_f")
+            for rate, block in timeline:
+                yield from _tamed(rate, block, report) if floats else [(rate, block)]
+            if not timeline.last:
+                raise _Unreadable("it holds no samples, or it is truncated or damaged")
 
 
-def _stated_end(container: "InputContainer", stream: "AudioStream") -> float | None:
-    """When the file says that its sound ends, in seconds."""
-    if stream.duration and stream.time_base:
-        return float(((stream.start_time or 0) + stream.duration) * stream.time_base)
-    if tagged := re.fullmatch(r"(\d+):(\d+):(\d+\.?\d*)", stream.metadata.get("DURATION", "")):  # Matroska
-        return 3600 * int(tagged[1]) + 60 * int(tagged[2]) + float(tagged[3])
-    return container.duration / 1e6 if container.duration and len(container.streams) == 1 else None
+def check_start(file: IO[bytes], max_seconds: float) -> None:
+    """Refuse a stream whose first bytes are already too long."""
+    try:
+        Recording(file, max_seconds)
+    except TooLong:
+        raise
+    except AudioError:
+        pass  # the rest may make sense of them
+
+
+def _tamed(rate: int, block: Samples, report: Report) -> Iterator[Block]:
+    """Silence the floats that other bytes have overwritten. A NaN alone is a program's fault, and is refused later."""
+    if np.abs(block).max(initial=0) < _WILD:
+        yield rate, block
+        return
+    wild = (np.isfinite(block) & (np.abs(block) >= _WILD)).any(axis=1)
+    ruined = np.convolve(wild, np.ones(2 * _MARGIN + 1))[_MARGIN:-_MARGIN] > 0
+    if wild.sum() < 2 or ruined.all() and not report.seconds:
+        yield rate, block
+        return
+    edges = np.flatnonzero(np.diff(ruined)) + 1
+    for run, lost in zip(np.split(block, edges), ruined[np.r_[0, edges]], strict=True):
+        if lost:
+            report.damaged(len(run) / rate)
+        yield rate, np.zeros_like(run) if lost else run

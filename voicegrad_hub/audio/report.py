@@ -1,0 +1,33 @@
+"""What was wrong with a recording, in words."""
+
+from dataclasses import dataclass, field
+
+_NEAR = 0.1  # seconds; damage that is closer counts as one place
+_LISTED = 5  # places
+
+
+@dataclass
+class Report:
+    seconds: float = 0.0  # how much has been read, which is the time of whatever is found next
+    remarks: list[str] = field(default_factory=list)
+    _damage: list[tuple[float, float]] = field(default_factory=list)
+
+    def damaged(self, lasting: float = 0.0) -> None:
+        start = self.seconds
+        if self._damage and start - self._damage[-1][1] < _NEAR:
+            start = self._damage.pop()[0]
+        self._damage.append((start, self.seconds + lasting))
+
+    def misstated(self, stated: float, found: float) -> None:
+        """For the part that has just been read."""
+        digits = 1 if abs(stated - found) >= 0.1 else 3
+        whose = "its header" if self.seconds - found < 1e-3 else f"the header at {self.seconds - found:.1f} s"
+        lengths = f"{whose} states {stated:.{digits}f} s, but {found:.{digits}f} s are there"
+        self.remarks.append(f"it seems truncated: {lengths}" if stated > found else f"{lengths}, and all were read")
+
+    def findings(self) -> list[str]:
+        places = [f"{a:.1f} s" if b - a < _NEAR else f"{a:.1f} to {b:.1f} s" for a, b in self._damage[:_LISTED]]
+        if more := len(self._damage[_LISTED:]):
+            places.append(f"{more} more {'place' if more == 1 else 'places'}")
+        damage = f"its sound is damaged or missing at {', '.join(places)}, and silence stands in for what is lost"
+        return [damage] * bool(places) + self.remarks[:_LISTED] + ["and more"] * (len(self.remarks) > _LISTED)

@@ -1,34 +1,68 @@
 """`voicegrad convert`."""
 
 import argparse
+import shutil
+import sys
+import tempfile
+from collections import Counter
+from contextlib import redirect_stdout
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from ..support.errors import AudioError
 from ..support.terminal import Commands, say
 from ..support.text import printable
 
-_SETTINGS = ("sampler", "start_level", "bnf", "temperature", "guidance", "intonation", "pitch_shift", "seed")
+if TYPE_CHECKING:
+    from ..conversion.result import Conversion
+
+_NAMED = 10  # files in a summary
+_SETTINGS = ("sampler", "start_level", "bnf", "temperature", "guidance", "intonation", "pitch_shift", "seed", "track")
+
+
+def _to_standard_output(result: "Conversion", suffix: str) -> None:
+    """Through a file, since most formats go back to finish their header, which a pipe does not allow."""
+    with tempfile.TemporaryDirectory() as folder:
+        result.save(path := Path(folder, f"result{suffix}"))
+        with path.open("rb") as file:
+            shutil.copyfileobj(file, sys.stdout.buffer)
+    sys.stdout.buffer.flush()
+
+
+def _passed_over(files: list[Path]) -> str:
+    names = ", ".join(map(str, files[:_NAMED]))
+    if rest := Counter(file.suffix.lower() or "without a suffix" for file in files[_NAMED:]):
+        names += f", and {', '.join(f'{count} {suffix}' for suffix, count in rest.most_common())}"
+    return f"Passed over {len(files)} not known as audio or video: {names}. Give one by name to try it."
 
 
 def _convert(arguments: argparse.Namespace) -> int:
     from ..model import VoiceGrad
     from .destinations import plan
 
-    pairs = plan(arguments.inputs, arguments.output, arguments.format and f".{arguments.format}")
-    model = VoiceGrad.from_pretrained(arguments.model, device=arguments.device, vocoder=arguments.vocoder)
+    suffix = arguments.format and f".{arguments.format}"
+    pairs, others = plan(arguments.inputs, arguments.output, suffix)
+    with redirect_stdout(sys.stderr):  # a library's chatter must not end up in piped audio
+        model = VoiceGrad.from_pretrained(arguments.model, device=arguments.device, vocoder=arguments.vocoder)
     settings = {name: value for name in _SETTINGS if (value := getattr(arguments, name)) is not None}
     failures = []
     for source, target in pairs:
         try:
-            if source.is_dir():
+            if source and source.is_dir():
                 raise AudioError(f"Found no recordings in {source}.")
-            model.convert(source, arguments.speaker, **settings).save(target)
+            result = model.convert(source or sys.stdin.buffer, arguments.speaker, **settings)
+            if target:
+                result.save(target)
+                print(printable(f"{source or '-'} -> {target}"), flush=True)
+            else:
+                _to_standard_output(result, suffix or ".wav")
+            del result  # not to be held while the next is made
         except AudioError as error:
-            failures.append(error)
-        else:
-            print(printable(f"{source} -> {target}"), flush=True)
-    if len(pairs) > 1:
+            failures.append(str(error))
+    if len(pairs) > 1 or others:
         say(f"Converted {len(pairs) - len(failures)} of {len(pairs)} recordings.")
+    if others:
+        say(_passed_over(others))
     for failure in failures:
         say(f"voicegrad: {failure}")
     return int(bool(failures))
@@ -36,13 +70,18 @@ def _convert(arguments: argparse.Namespace) -> int:
 
 def register(commands: Commands, model: argparse.ArgumentParser) -> None:
     convert = commands.add_parser("convert", parents=[model], help="convert recordings")
-    convert.add_argument("inputs", nargs="+", type=Path, metavar="IN", help="audio or video files, or folders of them")
+    convert.add_argument(
+        "inputs", nargs="+", metavar="IN", help="audio or video files, folders of them, or - for a pipe"
+    )
     convert.add_argument("--speaker", required=True, metavar="ID", help="the voice; `voicegrad speakers` lists them")
     convert.add_argument(
-        "--output", required=True, metavar="OUT", help="a file, whose name sets the format, or a folder"
+        "--output", required=True, metavar="OUT", help="a file, whose name sets the format; a folder; or - for a pipe"
     )
     formats = ["wav", "flac", "ogg", "opus", "mp3", "m4a", "webm"]
-    convert.add_argument("--format", choices=formats, help="of the files in an output folder (default: wav)")
+    convert.add_argument("--format", choices=formats, help="for an output folder or a pipe (default: wav)")
+    convert.add_argument(
+        "--track", type=int, metavar="N", help="the sound track, counted from 1 (default: the one with speech)"
+    )
     convert.add_argument("--sampler", metavar="S", help="fast (the default), or the paper's dpm or dsm")
     convert.add_argument("--start-level", type=int, metavar="N", help="the paper's L' (fast 20, dpm 11, dsm 4)")
     convert.add_argument(

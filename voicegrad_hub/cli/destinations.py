@@ -1,16 +1,31 @@
 """Deciding where each of `voicegrad convert`'s inputs goes."""
 
 import os
+import sys
 import unicodedata
+from contextlib import suppress
 from pathlib import Path
+from typing import NamedTuple
 
-from ..audio.reading import SUFFIXES, find_recordings
+from ..audio.folders import SUFFIXES, survey
 from ..audio.writing import check_format
 from ..support.errors import AudioError
 
+STANDARD = "-"  # standard input or output, which is None in a plan
 
-def _identity(path: Path) -> object:
+
+class Plan(NamedTuple):
+    pairs: list[tuple[Path | None, Path | None]]  # input and output. No output is an input, and no two are the same.
+    passed_over: list[Path]  # what else the folders hold
+
+
+def _identity(path: Path | None) -> object:
     """Equal for two names of one file, whether through links or a file system that ignores case."""
+    if path is None:
+        with suppress(OSError, ValueError, AttributeError):
+            status = os.fstat(sys.stdin.fileno())
+            return status.st_dev, status.st_ino
+        return None
     real = os.path.realpath(path)
     try:
         status = os.stat(real)
@@ -19,26 +34,41 @@ def _identity(path: Path) -> object:
     return status.st_dev, status.st_ino
 
 
-def _inputs(names: list[Path], output: Path) -> list[tuple[Path, Path]]:
-    """Each recording, once, with its place under an output folder."""
-    found: dict[str, tuple[Path, Path]] = {}
+def _inputs(names: list[Path | None], output: Path) -> tuple[list[tuple[Path | None, Path]], list[Path]]:
+    """Each recording, once, with its place under an output folder; and the folders' other files."""
+    found: dict[str | None, tuple[Path | None, Path]] = {}
+    others: list[Path] = []
     for name in names:
-        files = [(name, Path(name.name))]
+        if name is None:
+            found[None] = None, Path("stdin")
+            continue
+        files = []
         if name.is_dir():
-            files = [(file, file.relative_to(name)) for file in find_recordings(name)]
+            lists = survey(name)
             if name.resolve() in output.resolve().parents:  # an earlier run's results are not inputs
-                files = [(file, place) for file, place in files if output.resolve() not in file.resolve().parents]
+                for each in lists:
+                    each[:] = [file for file in each if output.resolve() not in file.resolve().parents]
+            files = [(file, file.relative_to(name)) for file in lists[0]]
+            others += lists[1]
         for file, place in files or [(name, Path(name.name))]:  # an empty folder is reported like a bad file
             found.setdefault(os.path.realpath(file), (file, place))
-    return list(found.values())
+    return list(found.values()), [file for file in dict.fromkeys(others) if os.path.realpath(file) not in found]
 
 
-def plan(names: list[Path], output: str, suffix: str | None) -> list[tuple[Path, Path]]:
-    """Pairs of input and output. No output is an input, and no two are the same."""
+def plan(given: list[str], output: str, suffix: str | None) -> Plan:
+    names = [None if name == STANDARD else Path(name) for name in given]
+    single = len(names) == 1 and not (names[0] and names[0].is_dir())
+    if None in names and (not sys.stdin or sys.stdin.isatty()):
+        raise AudioError("Cannot read standard input: nothing is piped into it.")
+    if output == STANDARD:
+        if not single:
+            raise AudioError("Cannot write several recordings to standard output. Give a folder as the output.")
+        if not sys.stdout or sys.stdout.isatty():
+            raise AudioError("Cannot write audio to a terminal. Redirect standard output, or give a file's name.")
+        return Plan([(names[0], None)], [])
     target = Path(output)
-    inputs = _inputs(names, target)
+    inputs, others = _inputs(names, target)
     protected = {_identity(file) for file, _ in inputs}
-    single = len(names) == 1 and not names[0].is_dir()
     if not (target.is_dir() or output.endswith(("/", os.sep)) or not target.suffix):
         if single:
             check_format(target)
@@ -46,13 +76,14 @@ def plan(names: list[Path], output: str, suffix: str | None) -> list[tuple[Path,
                 raise AudioError(f"Cannot write {target} in the format {suffix[1:]}: its name asks for another.")
             if _identity(target) in protected:
                 raise AudioError(f"Cannot write {target}: it is the input. Choose another output.")
-            return [(names[0], target)]
+            return Plan([(names[0], target)], [])
         if target.suffix.lower() in SUFFIXES:
             raise AudioError(f"Cannot write several recordings to {target}. Give a folder as the output.")
     if target.exists() and not target.is_dir():
         raise AudioError(f"Cannot write into {target}: it is not a folder.")
 
-    pairs, taken = [], set()
+    pairs: list[tuple[Path | None, Path | None]] = []
+    taken = set()
     for file, place in inputs:
         candidate, number = target / place.parent / f"{place.stem}{suffix or '.wav'}", 1
         while (key := unicodedata.normalize("NFC", str(candidate)).casefold()) in taken or _identity(
@@ -62,4 +93,4 @@ def plan(names: list[Path], output: str, suffix: str | None) -> list[tuple[Path,
             candidate = candidate.with_name(f"{place.stem}-{number}{candidate.suffix}")
         taken.add(key)
         pairs.append((file, candidate))
-    return pairs
+    return Plan(pairs, others)

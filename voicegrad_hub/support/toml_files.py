@@ -1,0 +1,55 @@
+"""TOML files, including those written on Windows."""
+
+import os
+import re
+from collections.abc import Iterable
+from pathlib import Path, PureWindowsPath
+from typing import Any
+
+from .errors import VoiceGradError
+from .text_files import decode_unicode, line_of
+
+_BACKSLASH = "between double quotes a backslash begins an escape, so write a Windows path with / or in single quotes"
+
+
+def read_toml(path: Path, paths: Iterable[str] = ()) -> dict[str, Any]:
+    """`paths` are the dotted keys whose values are paths, in which backslashes become slashes.
+
+    A VoiceGradError gives a cause that the caller puts the file's name to. An OSError is left as it is.
+    """
+    import tomllib  # not in Python 3.10, on which a Space imports this folder
+
+    try:
+        text = decode_unicode(path.read_bytes())
+    except UnicodeDecodeError as error:
+        raise VoiceGradError(
+            f"line {line_of(error)} is not {error.encoding.upper()}; the file may be in a Windows code page (ANSI), "
+            "so save it again with the encoding UTF-8"
+        ) from error
+    try:
+        table = tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        place = re.search(r"at line (\d+)", str(error))
+        number = int(place[1]) if place else text.rstrip().count("\n") + 1
+        line = text.split("\n")[number - 1].strip()
+        if re.search(r'"[^"]*\\', line):
+            raise VoiceGradError(f"line {number} ({line}): {_BACKSLASH}") from error
+        hint = "; TOML needs straight quotes, not curly ones" if re.search("[“”‘’]", line) else ""
+        raise VoiceGradError(f"{error}{hint}") from error
+    for key in paths:
+        _mend_path(table, key)
+    return table
+
+
+def _mend_path(table: Any, key: str) -> None:
+    *parents, name = key.split(".")
+    for parent in parents:
+        table = table.get(parent) if isinstance(table, dict) else None
+    if not isinstance(table, dict) or not isinstance(value := table.get(name), str):
+        return
+    if re.search(r"[\b\t\n\f\r]", value):  # "data\train" is valid TOML, with a tab in it
+        raise VoiceGradError(f"{key} is {value!r}: {_BACKSLASH}")
+    if os.name != "nt" and re.match(r"[A-Za-z]:[\\/]|\\\\", value):
+        drive = PureWindowsPath(value).drive
+        raise VoiceGradError(f"{key} is a Windows path on {drive}, which this system lacks; give a path on this one")
+    table[name] = value.replace("\\", "/")

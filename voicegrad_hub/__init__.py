@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING, Any
 
 from . import examples
 from .sampling.schedules import CosineSchedule, GeometricSchedule
-from .support.errors import VoiceGradError
+from .support.errors import VoiceGradError, VoiceGradWarning
 
 if TYPE_CHECKING:
     from .model import VoiceGrad
 
-__all__ = ["CosineSchedule", "GeometricSchedule", "VoiceGrad", "VoiceGradError", "examples"]
+__all__ = ["CosineSchedule", "GeometricSchedule", "VoiceGrad", "VoiceGradError", "VoiceGradWarning", "examples"]
 
 
 def __getattr__(name: str) -> Any:

@@ -110,3 +110,18 @@ def test_an_interrupted_run_leaves_no_half_written_file(folder, monkeypatch, sto
         signal.signal(signal.SIGINT, previous)
     assert files(folder) == ["me.flac", "out.wav"]
     assert (folder / "out.wav").read_bytes() == b"earlier"
+
+
+def test_a_reference_at_48_khz_sounds_as_the_voice_that_learn_voice_saves(capsys):
+    options = ["--sample-rate=48000", "--intonation=exact", "--seed=0"]
+    shutil.copy(examples.MAN, "him.flac")
+    assert main(["convert", "me.flac", "--reference=him.flac", "--output=direct.wav", *options]) == 0
+    assert main(["learn-voice", "him.flac", "--name=him", "--output=voices"]) == 0
+    assert convert("me.flac", "--model=voices", *options, speaker="him", output="saved.wav") == 0
+    (direct, rate), (saved, _) = soundfile.read("direct.wav"), soundfile.read("saved.wav")
+    assert rate == 48_000 and direct.any() and (direct == saved).all()
+
+    assert main(["learn-voice", "him.flac", "--name=again", "--output=voices"]) == 1
+    assert main(["convert", "me.flac", "--reference=him.flac", "--output=him.flac"]) == 1
+    said = capsys.readouterr().err
+    assert "not an empty folder" in said and "it is the input" in said

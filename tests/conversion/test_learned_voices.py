@@ -10,6 +10,7 @@ import torch
 
 from helpers import HOSTILE, RATE, SECOND_GENERATION, TEXT, cer, median_pitch, semitones
 from voicegrad_hub import VoiceGrad, VoiceGradError, examples
+from voicegrad_hub.audio.reading import read
 from voicegrad_hub.conversion import reference
 from voicegrad_train.evaluation import judges
 
@@ -106,3 +107,11 @@ def test_a_checkpoint_that_cannot_learn_says_what_it_can_do(tiny_model, her):
     for other in (tiny_model(), tiny_model(**SECOND_GENERATION)):
         with pytest.raises(VoiceGradError, match="other weights"):
             other.convert(examples.GREETING, her)
+
+
+def test_only_the_start_of_a_long_file_is_decoded(woman, tmp_path, monkeypatch):
+    monkeypatch.setattr(reference, "SEARCHED_SECONDS", 5)
+    soundfile.write(path := tmp_path / "long.wav", np.r_[np.tile(woman, 12), np.nan], RATE, "FLOAT")
+    assert [len(wave) for wave in reference.read_reference([path, path])] == [5 * RATE]
+    with pytest.raises(VoiceGradError, match="NaN"):
+        read(path)

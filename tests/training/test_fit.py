@@ -269,6 +269,17 @@ def test_a_bad_recipe_is_refused(project, capsys, change, message):
     assert not os.path.exists("out")
 
 
+def test_a_recipe_from_windows_is_read(tmp_path):
+    text = (
+        "[data]\r\nvoices = 'röster\\a'\r\ncrowd = ['b\\c']\r\n[[stages]]\r\nname = 'a'\r\nkind = 'score'\r\nsteps = 1"
+    )
+    (path := tmp_path / "recipe.toml").write_bytes(text.encode("utf-16"))
+    assert (read_recipe(path).data.voices, read_recipe(path).data.crowd) == ("röster/a", ("b/c",))
+    path.write_bytes(text.encode("cp1252"))
+    with pytest.raises(VoiceGradError, match="line 2 is not UTF-8"):
+        read_recipe(path)
+
+
 def test_the_committed_recipes_are_valid():
     recipes = {path.stem: read_recipe(path) for path in (ROOT / "train/recipes").glob("*.toml")}
     assert [voice.id for voice in recipes["voicegrad"].voices] == read_config(BUNDLED / "config.json").speakers

@@ -1,7 +1,6 @@
 """A recipe: the TOML file that says what to train, on what, and for how long."""
 
 import re
-import tomllib
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Literal
@@ -9,8 +8,13 @@ from typing import Literal
 from voicegrad_hub.networks.config import Architecture, Dataset
 from voicegrad_hub.support.errors import VoiceGradError
 from voicegrad_hub.support.strict_tables import at_least, parse
+from voicegrad_hub.support.toml_files import read_toml
 
-Layout = Literal["auto", "folders", "arctic", "vctk", "librispeech"]
+Layout = Literal["auto", "folders", "nested", "arctic", "vctk", "librispeech"]
+_PATHS = [
+    "start_from",
+    *(f"data.{key}" for key in "voices more_voices background crowd valid rooms noise full_band".split()),
+]
 
 
 @dataclass(frozen=True)
@@ -106,7 +110,7 @@ class Recipe:
 
 def read_recipe(path: Path) -> Recipe:
     try:
-        recipe = parse(Recipe, tomllib.loads(path.read_text(encoding="utf-8-sig")))
+        recipe = parse(Recipe, read_toml(path, _PATHS))
         _check(recipe)
     except OSError as error:
         raise VoiceGradError(f"Cannot read the recipe {path}: {error.strerror}.") from error

@@ -1,9 +1,9 @@
 """The one way in for audio: a file or an array becomes mono float32 at 16 kHz, of the same duration."""
 
+import math
 import numbers
 import warnings
 from collections.abc import Callable, Iterable, Iterator
-from functools import partial
 from itertools import groupby
 from typing import NamedTuple
 
@@ -42,8 +42,13 @@ def read(source: Source, max_seconds: float = MAX_SECONDS, track: int | None = N
     return read_timed(source, max_seconds, track)[0]
 
 
-def read_timed(source: Source, max_seconds: float = MAX_SECONDS, track: int | None = None) -> tuple[Samples, float]:
-    """What `read` gives, and the source's duration in seconds before it is rounded to samples at 16 kHz."""
+def read_timed(
+    source: Source, max_seconds: float = MAX_SECONDS, track: int | None = None, first: float = math.inf
+) -> tuple[Samples, float]:
+    """What `read` gives, and the source's duration in seconds before it is rounded to samples at 16 kHz.
+
+    Decoding stops soon after the `first` seconds.
+    """
     if track is not None and (isinstance(track, bool) or not isinstance(track, numbers.Integral) or track < 1):
         raise VoiceGradError(f"The track must be a whole number, counted from 1, not {track!r}.")
     name = name_of(source)
@@ -51,9 +56,9 @@ def read_timed(source: Source, max_seconds: float = MAX_SECONDS, track: int | No
         with opened(source, max_seconds) as given:
             if isinstance(given, tuple):
                 _check_track(track, 1)
-                mono = _mono(lambda _: array_blocks(*given), max_seconds)
+                mono = _mono(lambda _: _first(array_blocks(*given), first), max_seconds)
             else:
-                mono = _best_track(Recording(given, max_seconds), track, max_seconds)
+                mono = _best_track(Recording(given, max_seconds), track, max_seconds, first)
     except AudioError as error:
         raise AudioError(f"Cannot read {name}: {error}.") from error.__cause__
     except OSError as error:
@@ -63,20 +68,31 @@ def read_timed(source: Source, max_seconds: float = MAX_SECONDS, track: int | No
     return mono.wave, mono.seconds
 
 
+def _first(blocks: Iterable[Block], seconds: float) -> Iterator[Block]:
+    for rate, block in blocks:
+        yield rate, block
+        if (seconds := seconds - len(block) / rate) <= 0:
+            return
+
+
 def _check_track(track: int | None, count: int) -> None:
     if track and track > count:
         raise AudioError(f"it has no sound track {track}, only {'one' if count == 1 else f'1 to {count}'}")
 
 
-def _best_track(recording: Recording, track: int | None, max_seconds: float) -> _Mono:
+def _best_track(recording: Recording, track: int | None, max_seconds: float, first: float) -> _Mono:
     """The track that was asked for; or the one that a player would choose, unless the speech is in another."""
+
+    def read_track(number: int) -> _Mono:
+        return _mono(lambda report: _first(recording.blocks(number, report), first), max_seconds)
+
     _check_track(track, recording.tracks)
     if track or recording.tracks == 1:
-        return _mono(partial(recording.blocks, track or 1), max_seconds)
+        return read_track(track or 1)
     best, chosen, most, others, failures = None, 0, -1.0, set(), []
     for number in sorted(range(1, recording.tracks + 1), key=lambda number: number != recording.usual_track):
         try:
-            mono = _mono(partial(recording.blocks, number), max_seconds)
+            mono = read_track(number)
         except TooLong:
             raise
         except AudioError as error:

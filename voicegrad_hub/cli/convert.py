@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from ..conversion.result import Conversion
 
 _NAMED = 10  # files in a summary
-_SETTINGS = ("sampler", "start_level", "bnf", "temperature", "guidance", "intonation", "pitch_shift", "seed", "track")
+_SETTINGS = "sampler start_level bnf temperature guidance intonation pitch_shift seed track sample_rate".split()
 
 
 def _to_standard_output(result: "Conversion", suffix: str) -> None:
@@ -41,16 +41,19 @@ def _convert(arguments: argparse.Namespace) -> int:
     from .destinations import plan
 
     suffix = arguments.format and f".{arguments.format}"
-    pairs, others = plan(arguments.inputs, arguments.output, suffix)
+    pairs, others = plan(
+        arguments.inputs, arguments.output, suffix, [arguments.reference] if arguments.reference else []
+    )
     with redirect_stdout(sys.stderr):  # a library's chatter must not end up in piped audio
         model = VoiceGrad.from_pretrained(arguments.model, device=arguments.device, vocoder=arguments.vocoder)
     settings = {name: value for name in _SETTINGS if (value := getattr(arguments, name)) is not None}
+    voice = model.learn_voice(arguments.reference) if arguments.reference else arguments.speaker
     failures = []
     for source, target in pairs:
         try:
             if source and source.is_dir():
                 raise AudioError(f"Found no recordings in {source}.")
-            result = model.convert(source or sys.stdin.buffer, arguments.speaker, **settings)
+            result = model.convert(source or sys.stdin.buffer, voice, **settings)
             if target:
                 result.save(target)
                 print(printable(f"{source or '-'} -> {target}"), flush=True)
@@ -73,7 +76,9 @@ def register(commands: Commands, model: argparse.ArgumentParser) -> None:
     convert.add_argument(
         "inputs", nargs="+", metavar="IN", help="audio or video files, folders of them, or - for a pipe"
     )
-    convert.add_argument("--speaker", required=True, metavar="ID", help="the voice; `voicegrad speakers` lists them")
+    voice = convert.add_mutually_exclusive_group(required=True)
+    voice.add_argument("--speaker", metavar="ID", help="the voice; `voicegrad speakers` lists them")
+    voice.add_argument("--reference", type=Path, metavar="CLIP", help="or ten seconds of someone who has agreed to it")
     convert.add_argument(
         "--output", required=True, metavar="OUT", help="a file, whose name sets the format; a folder; or - for a pipe"
     )
@@ -89,7 +94,12 @@ def register(commands: Commands, model: argparse.ArgumentParser) -> None:
     )
     convert.add_argument("--temperature", type=float, metavar="T", help="scale the sampler's noise")
     convert.add_argument("--guidance", type=float, metavar="G", help="the strength of the target voice (default: 1)")
-    convert.add_argument("--intonation", choices=["source", "target"], help="whose melody to use (default: source)")
+    convert.add_argument(
+        "--intonation",
+        choices=["source", "target", "exact"],
+        help="whose melody to use; exact keeps a song's notes (default: source)",
+    )
+    convert.add_argument("--sample-rate", type=int, metavar="HZ", help="48000 has the full band (default: 16000)")
     convert.add_argument("--pitch-shift", type=float, metavar="SEMITONES", help="move the pitch, from -12 to 12")
     convert.add_argument("--seed", type=int, metavar="N", help="the same seed gives the same audio")
     convert.add_argument(

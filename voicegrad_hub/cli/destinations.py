@@ -3,6 +3,7 @@
 import os
 import sys
 import unicodedata
+from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
@@ -55,7 +56,7 @@ def _inputs(names: list[Path | None], output: Path) -> tuple[list[tuple[Path | N
     return list(found.values()), [file for file in dict.fromkeys(others) if os.path.realpath(file) not in found]
 
 
-def plan(given: list[str], output: str, suffix: str | None) -> Plan:
+def plan(given: list[str], output: str, suffix: str | None, references: Sequence[Path] = ()) -> Plan:
     names = [None if name == STANDARD else Path(name) for name in given]
     single = len(names) == 1 and not (names[0] and names[0].is_dir())
     if None in names and (not sys.stdin or sys.stdin.isatty()):
@@ -68,7 +69,7 @@ def plan(given: list[str], output: str, suffix: str | None) -> Plan:
         return Plan([(names[0], None)], [])
     target = Path(output)
     inputs, others = _inputs(names, target)
-    protected = {_identity(file) for file, _ in inputs}
+    protected = {_identity(file) for file, _ in inputs} | set(map(_identity, references))
     if not (target.is_dir() or output.endswith(("/", os.sep)) or not target.suffix):
         if single:
             check_format(target)

@@ -10,7 +10,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from torch import Tensor
 
 from ..audio.mel import HOP, SAMPLE_RATE, Samples
-from ..audio.reading import Source, read
+from ..audio.reading import Source, read_timed
 from ..networks.pitch import Pitch
 from ..support.errors import AudioError
 from .analysis import Recording, analyse, source_mel
@@ -40,7 +40,7 @@ def read_reference(reference: Source | Sequence[Source]) -> list[Samples]:
     waves, left = [], SEARCHED_SECONDS * SAMPLE_RATE
     for source in cast(Sequence[Source], reference if several else [reference]):
         if left > 0:
-            waves.append(read(source)[:left].copy())
+            waves.append(read_timed(source, first=left / SAMPLE_RATE)[0][:left])
             left -= len(waves[-1])
     if not waves:
         raise AudioError("Found 0 seconds of speech: the list of references is empty.")

@@ -6,6 +6,8 @@ from collections.abc import Iterable
 from pathlib import Path, PureWindowsPath
 from typing import Any
 
+import tomllib
+
 from .errors import VoiceGradError
 from .text_files import decode_unicode, line_of
 
@@ -17,8 +19,6 @@ def read_toml(path: Path, paths: Iterable[str] = ()) -> dict[str, Any]:
 
     A VoiceGradError gives a cause that the caller puts the file's name to. An OSError is left as it is.
     """
-    import tomllib  # not in Python 3.10, on which a Space imports this folder
-
     try:
         text = decode_unicode(path.read_bytes())
     except UnicodeDecodeError as error:
@@ -45,11 +45,16 @@ def _mend_path(table: Any, key: str) -> None:
     *parents, name = key.split(".")
     for parent in parents:
         table = table.get(parent) if isinstance(table, dict) else None
-    if not isinstance(table, dict) or not isinstance(value := table.get(name), str):
-        return
+    if isinstance(table, dict) and name in table:
+        table[name] = _mended(table[name], key)
+
+
+def _mended(value: Any, key: str) -> Any:
+    if not isinstance(value, str):
+        return [_mended(item, key) for item in value] if isinstance(value, list) else value
     if re.search(r"[\b\t\n\f\r]", value):  # "data\train" is valid TOML, with a tab in it
         raise VoiceGradError(f"{key} is {value!r}: {_BACKSLASH}")
     if os.name != "nt" and re.match(r"[A-Za-z]:[\\/]|\\\\", value):
         drive = PureWindowsPath(value).drive
         raise VoiceGradError(f"{key} is a Windows path on {drive}, which this system lacks; give a path on this one")
-    table[name] = value.replace("\\", "/")
+    return value.replace("\\", "/")

@@ -47,8 +47,9 @@ def open_cache(folder: Path, shape: Architecture, device: torch.device, places: 
 def _speakers(recipe: Recipe, root: Path, folders: Iterable[str | None]) -> dict[str, list[Path]]:
     """Folders of one name are one speaker."""
     found: dict[str, list[Path]] = {}
+    with_sessions = [voice.id for voice in recipe.voices if voice.session]
     for folder in filter(None, folders):
-        for name, files in find_speakers(root / folder, recipe.data.layout).items():
+        for name, files in find_speakers(root / folder, recipe.data.layout, with_sessions).items():
             found.setdefault(name, []).extend(files)
     return found
 

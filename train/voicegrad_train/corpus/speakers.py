@@ -4,7 +4,6 @@ import re
 import warnings
 from collections.abc import Collection
 from pathlib import Path
-from typing import Literal
 
 from voicegrad_hub.audio.folders import find_recordings
 from voicegrad_hub.support.errors import VoiceGradError, VoiceGradWarning
@@ -100,9 +99,7 @@ def _by_folder(root: Path, files: list[Path], layout: str, known: Collection[str
     return {name: own for name, (_, own) in speakers.items()}
 
 
-def find_speakers(
-    root: Path, layout: Layout | Literal["nested"] = "auto", known: Collection[str] = ()
-) -> dict[str, list[Path]]:
+def find_speakers(root: Path, layout: Layout = "auto", known: Collection[str] = ()) -> dict[str, list[Path]]:
     """Each speaker's recordings, both in the order of their names.
 
     `known` names folders that are surely one speaker's, whatever subfolders they have.

@@ -1,6 +1,5 @@
 """Converting a corpus's held-out speech, and judging the results."""
 
-import csv
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -19,6 +18,7 @@ from voicegrad_hub.networks.config import Figures
 
 from ..corpus.places import Places
 from ..corpus.speakers import find_speakers
+from ..corpus.transcripts import read_transcripts
 from . import judges
 from .conditions import CONDITIONS, REAL_ROOM, through_a_real_room
 from .verdicts import Judged
@@ -97,20 +97,14 @@ class Evaluator:
         self.split, self.verdicts = split, verdicts
         self._real: dict[tuple[Path, str | None, int], Judged] = {}
         self._prints: dict[str, np.ndarray] = {}
-        self.texts: dict[Path, str] = {}
-        if (file := corpus / "transcripts.tsv").exists():
-            with file.open(encoding="utf-8-sig", errors="replace", newline="") as lines:
-                rows = csv.DictReader(lines, delimiter="\t", quoting=csv.QUOTE_NONE)
-                if not {"path", "text"} <= set(rows.fieldnames or ()):
-                    raise VoiceGradError(f"{file} must be tab-separated UTF-8, with the columns path and text.")
-                self.texts = {corpus / row["path"]: row["text"] for row in rows}
+        self.texts = read_transcripts(corpus)
 
     @cached_property
     def places(self) -> Places:
         return Places.under(self.corpus, f"{self.split}-rooms", f"{self.split}-noise")
 
     def speakers(self, folder: str) -> dict[str, list[Path]]:
-        return find_speakers(self.corpus / folder, "folders")
+        return find_speakers(self.corpus / folder)
 
     def some(self, items: list[Item]) -> list[Item]:
         """At most `limit`, spread over them all."""

@@ -1,10 +1,14 @@
-"""What this machine computes fastest."""
+"""Choosing a device, and computing on it safely."""
 
-from collections.abc import Callable
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 
 import torch
 
 from .errors import VoiceGradError
+
+_mps_turn = threading.RLock()
 
 
 def has_bfloat16(device: torch.device) -> bool:
@@ -25,8 +29,27 @@ def pick_device(name: str | torch.device) -> torch.device:
         return torch.device(next(kind for kind, available in present.items() if available()))
     try:
         device = torch.device(name)
-    except RuntimeError as error:
+    except (RuntimeError, TypeError) as error:
         raise VoiceGradError(f"Unknown device {name!r}. Try auto, cpu, cuda or mps.") from error
     if device.type in present and not present[device.type]():
         raise VoiceGradError(f"This machine has no {device.type} device. Try auto or cpu.")
+    if device.type == "cuda" and (device.index or 0) >= (count := torch.cuda.device_count()):
+        raise VoiceGradError(f"This machine has no {device}. Its last CUDA device is cuda:{count - 1}.")
+    if device.type not in present:
+        try:
+            torch.empty(0, device=device)
+        except (RuntimeError, AssertionError, ImportError) as error:  # each missing backend fails in its own way
+            raise VoiceGradError(f"This machine has no {device.type} device. Try auto or cpu.") from error
     return device
+
+
+@contextmanager
+def computing_on(device: torch.device) -> Iterator[None]:
+    """Keep a caller's autocast out, and on MPS let threads take turns: two at once crash PyTorch."""
+    with ExitStack() as stack:
+        if device.type == "mps":
+            stack.enter_context(_mps_turn)
+        for kind in {"cpu", device.type}:
+            if torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind):
+                stack.enter_context(torch.autocast(kind, enabled=False))
+        yield

@@ -1,40 +1,56 @@
 """The networks, made ready to run on one device."""
 
-import threading
+import copy
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import TypeVar
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from ..hub.whisper import load_content_encoder
+from ..hub.whisper import Whisper
 from ..networks.bundle import Networks
 from ..networks.config import Config
 from ..networks.content import ContentEncoder
 from ..networks.cpu_kernels import accelerate
+from ..support.devices import computing_on
+
+Module = TypeVar("Module", bound=nn.Module)
+
+
+def _in_float32(module: Module) -> Module:
+    """Spectra, pitch and phase need float32, so after `.half()` or `.double()` a copy does the work."""
+    tensors = (*module.parameters(), *module.buffers())
+    if all(tensor.dtype == torch.float32 for tensor in tensors if tensor.is_floating_point()):
+        return module
+    return copy.deepcopy(module).float()
 
 
 class Engine:
-    def __init__(self, config: Config, networks: Networks, precision: str, hifigan: torch.nn.Module | None) -> None:
-        self.shape, self.precision, self.hifigan = config.architecture, precision, hifigan
+    def __init__(
+        self,
+        config: Config,
+        networks: Networks,
+        precision: str,
+        hifigan: nn.Module | None,
+        whisper: Whisper | None = None,
+    ) -> None:
+        self.shape, self.precision = config.architecture, precision
         self.device = networks.pitch_range.device
-        self.networks = accelerate(networks, precision)
-        self._encoder: ContentEncoder | None = None
-        self._loading = threading.Lock()
+        self._whisper = whisper or Whisper(self.shape)
+        with computing_on(self.device):
+            self.networks = accelerate(_in_float32(networks), precision)
+            self.hifigan = None if hifigan is None else _in_float32(hifigan)
+
+    def encoder(self) -> ContentEncoder:
+        """The content encoder, which is downloaded and loaded when it is first needed."""
+        return self._whisper.encoder(self.device, self.precision)
 
     def content(self, wave: Tensor) -> Tensor:
-        """The encoder is downloaded and loaded when it is first needed."""
-        with self._loading:
-            if self._encoder is None:
-                shape = self.shape
-                encoder = load_content_encoder(
-                    shape.content_model, shape.content_width, shape.content_layers, shape.detail_layer
-                )
-                self._encoder = accelerate(encoder.to(self.device), self.precision)
-        return self._encoder(wave.to(self.device))
+        return self.encoder()(wave.to(self.device))
 
     @contextmanager
     def running(self) -> Iterator["Engine"]:
         """Every use of the networks goes inside this."""
-        with torch.inference_mode():
+        with computing_on(self.device), torch.inference_mode():
             yield self

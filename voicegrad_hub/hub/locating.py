@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from ..support.errors import CheckpointError
+from ..support.errors import CheckpointError, VoiceGradError
 
 BUNDLED = Path(__file__).parents[1] / "pretrained"
 CONFIG_FILE, WEIGHTS_FILE, CARD_FILE = "config.json", "model.safetensors", "README.md"
@@ -20,9 +20,10 @@ def hub_errors(action: str) -> Iterator[None]:
         yield
     except Exception as error:
         from_client = type(error).__module__.startswith(("huggingface_hub", "http", "requests"))
-        if isinstance(error, CheckpointError) or not (from_client or isinstance(error, OSError | ValueError)):
+        expected = isinstance(error, OSError | ValueError | RuntimeError)  # Xet's transfers fail with the last
+        if isinstance(error, VoiceGradError) or not (from_client or expected):
             raise
-        raise CheckpointError(f"Cannot {action}: {' '.join(str(error).split())}") from error
+        raise CheckpointError(f"Cannot {action}: {' '.join(str(error).split()) or type(error).__name__}") from error
 
 
 def locate(name: str | os.PathLike[str] | None, **hub_options: Any) -> Path:

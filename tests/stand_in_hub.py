@@ -26,7 +26,8 @@ _REPO = r"([\w.-]+/[\w.-]+)"
 @dataclass
 class Repo:
     private: bool
-    hardware: str | None
+    hardware: str | None = None
+    sleep_time: int | None = None
     commits: dict = field(default_factory=lambda: {"0" * 40: {}})
     branches: dict = field(default_factory=lambda: {"main": "0" * 40})
     variables: dict = field(default_factory=dict)
@@ -66,11 +67,12 @@ class _Handler(BaseHTTPRequestHandler):
             rf"/api/models/{_REPO}/branch/(.+)": self.create_branch,
             rf"/api/spaces/{_REPO}/variables": self.add_space_variable,
             rf"/api/spaces/{_REPO}/hardware": self.request_space_hardware,
-            rf"/{_REPO}/resolve/([^/]+)/(.+)": self.hf_hub_download,
+            rf"/api/models/{_REPO}/tree/([^/]+)": self.list_repo_tree,
+            rf"/(spaces/)?{_REPO}/resolve/([^/]+)/(.+)": self.hf_hub_download,
         }
         for pattern, route in routes.items():
             if match := re.fullmatch(pattern, path):
-                return route(*map(unquote, match.groups()))
+                return route(*map(unquote, match.groups("")))
         self.reply({"error": f"The stand-in has no {path}"}, 404)
 
     do_GET = do_HEAD = do_POST = do_PUT = dispatch
@@ -78,9 +80,11 @@ class _Handler(BaseHTTPRequestHandler):
     def create_repo(self):
         asked = json.loads(self.body)
         kind, name = asked.get("type") or "model", f"{asked['organization'] or 'me'}/{asked['name']}"
+        if kind == "space" and not self.hub.paying and asked.get("hardware") != "zero-a10g":
+            return self.reply({"error": "Subscribe first."}, 402, Content_Type="application/json")
         existed = (kind, name) in self.hub.repos
         private = asked.get("visibility") == "private" or bool(asked.get("private"))
-        self.hub.repos.setdefault((kind, name), Repo(private, asked.get("hardware")))
+        self.hub.repos.setdefault((kind, name), Repo(private, asked.get("hardware"), asked.get("sleepTimeSeconds")))
         self.reply({"url": f"{self.hub.url}/{'spaces/' * (kind == 'space')}{name}"}, 409 if existed else 200)
 
     def validate_yaml(self):
@@ -119,6 +123,8 @@ class _Handler(BaseHTTPRequestHandler):
                 files[value["path"]] = base64.b64decode(value["content"])
             elif line["key"] == "lfsFile":
                 files[value["path"]] = self.hub.blobs[value["oid"]]
+            elif line["key"] == "deletedFile":
+                del files[value["path"]]
         commit = hashlib.sha1(repo.branches[branch].encode() + self.body).hexdigest()
         repo.commits[commit], repo.branches[branch] = files, commit
         self.reply(
@@ -136,11 +142,19 @@ class _Handler(BaseHTTPRequestHandler):
         self.reply()
 
     def request_space_hardware(self, name):
-        hardware = self.hub.repos["space", name].hardware = json.loads(self.body)["flavor"]
+        asked, space = json.loads(self.body), self.hub.repos["space", name]
+        hardware = space.hardware = asked["flavor"]
+        space.sleep_time = asked.get("sleepTimeSeconds")
         self.reply({"stage": "BUILDING", "hardware": {"current": None, "requested": hardware}})
 
-    def hf_hub_download(self, name, revision, path):
-        repo = self.hub.repos.get(("model", name))
+    def list_repo_tree(self, name, branch):
+        repo = self.hub.repos["model", name]
+        files = repo.commits[repo.branches[branch]]
+        listing = [{"type": "file", "path": path, "size": len(data), "oid": "0" * 40} for path, data in files.items()]
+        self.reply(json.dumps(listing).encode())
+
+    def hf_hub_download(self, space, name, revision, path):
+        repo = self.hub.repos.get(("space" if space else "model", name))
         if repo is None or (repo.private and not self.authorised):
             return self.reply(status=404 if self.authorised else 401, X_Error_Code="RepoNotFound")
         commit = repo.branches.get(revision, revision)
@@ -149,14 +163,18 @@ class _Handler(BaseHTTPRequestHandler):
         if path not in repo.commits[commit]:
             return self.reply(status=404, X_Error_Code="EntryNotFound", X_Repo_Commit=commit)
         data = repo.commits[commit][path]
+        if self.hub.dropping and self.command == "GET":
+            return self.reply(b"", Content_Length=len(data))
         self.reply(data, X_Repo_Commit=commit, ETag=f'"{hashlib.sha256(data).hexdigest()}"')
 
 
 class StandInHub:
-    """The client reads its endpoint when it is imported, so it is run in processes with `environment`."""
+    """The client reads its endpoint when it is imported, so it needs a process with `environment`, or `attach`."""
 
     def __init__(self, home):
         self.home, self.repos, self.blobs, self.requests = home, {}, {}, []
+        self.paying = True  # whether the account has a paid plan
+        self.dropping = False  # whether downloads are cut off
         self._server = ThreadingHTTPServer(("127.0.0.1", 0), _Handler)
         self._server.hub = self
         self.url = f"http://127.0.0.1:{self._server.server_port}"
@@ -170,12 +188,23 @@ class StandInHub:
         }
 
     def __enter__(self):
-        threading.Thread(target=self._server.serve_forever, daemon=True).start()
+        threading.Thread(target=self._server.serve_forever, args=(0.02,), daemon=True).start()
         return self
 
     def __exit__(self, *_):
         self._server.shutdown()
         self._server.server_close()
+
+    def attach(self, monkeypatch):
+        """Point this process's client here, with an empty cache."""
+        template = constants.HUGGINGFACE_CO_URL_TEMPLATE.replace(constants.ENDPOINT, self.url)
+        monkeypatch.setattr(constants, "HUGGINGFACE_CO_URL_TEMPLATE", template)
+        monkeypatch.setattr(constants, "ENDPOINT", self.url)
+        monkeypatch.setattr(constants, "HF_HUB_CACHE", str(self.home / "hub"))
+        monkeypatch.setattr(constants, "HF_HUB_DISABLE_XET", True)
+        monkeypatch.setattr(constants, "HF_HUB_OFFLINE", False)
+        monkeypatch.setenv("HF_TOKEN", TOKEN)
+        return self
 
     def share_whisper(self):
         """Let the client find the content encoder that this machine has already downloaded."""

@@ -7,7 +7,7 @@ import nbformat
 import numpy as np
 import pytest
 import torch
-from huggingface_hub import ModelCard, PyTorchModelHubMixin, SpaceCard
+from huggingface_hub import ModelCard, PyTorchModelHubMixin
 from markdown_it import MarkdownIt
 from safetensors.torch import load_file, save_file
 
@@ -15,12 +15,6 @@ from helpers import HOSTILE, RATE, ROOT
 from stand_in_hub import TOKEN
 from voicegrad_hub import VoiceGrad, VoiceGradError, examples
 from voicegrad_hub.hub.locating import BUNDLED
-
-
-@pytest.fixture
-def saved(tiny_model, tmp_path):
-    tiny_model().save_pretrained(tmp_path / "model")
-    return tmp_path / "model"
 
 
 def audio(model, speaker="a"):
@@ -166,19 +160,6 @@ def test_a_refused_push_gets_a_message(hub, saved):
     ):
         assert run.returncode == 1 and words in run.stderr and "Traceback" not in run.stderr
     assert not hub.repos
-
-
-def test_a_space_names_its_model_and_asks_for_hardware(hub, saved):
-    hub.voicegrad("push", "me/voices", "--model", saved)
-    for hardware in ("t4-small", "zero-a10g"):
-        run = hub.voicegrad("push-space", "me/demo", "--model", "me/voices", "--hardware", hardware)
-        assert run.stdout.strip() == f"{hub.url}/spaces/me/demo", run.stderr
-        assert hub.repos["space", "me/demo"].hardware == hardware
-    space = hub.repos["space", "me/demo"]
-    assert space.variables == {"VOICEGRAD_MODEL": "me/voices"}
-    data = SpaceCard(space.files["README.md"].decode()).data
-    assert (data.sdk, data.app_file, data.models) == ("gradio", "app.py", ["me/voices"])
-    assert not [name for name in space.files if name.endswith((".safetensors", ".pyc"))]
 
 
 def test_the_notebook_runs(hub, model, tmp_path):

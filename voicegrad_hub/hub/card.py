@@ -11,6 +11,7 @@ import yaml
 from ..networks.config import Config, Figures
 from ..support.files import replacing
 from ..support.text import markdown, table
+from .edits import read_card, stamped, updated
 from .locating import CARD_FILE
 
 _METRICS = {
@@ -72,6 +73,8 @@ def _results(rows: Sequence[Figures]) -> list[dict[str, Any]]:
 def render_card(config: Config, repo_id: str | None) -> str:
     _, header, body = template("model_card.md").read_text(encoding="utf-8").split("---\n", 2)
     metadata = {**yaml.safe_load(header), "license": config.license}
+    if config.license == "other":  # a recipe's default, for which the Hub wants a name
+        metadata["license_name"] = "unspecified"
     if hub_ids := [dataset.hub_id for dataset in config.datasets if dataset.hub_id]:
         metadata["datasets"] = hub_ids
     if config.evaluation:
@@ -86,9 +89,12 @@ def render_card(config: Config, repo_id: str | None) -> str:
         "credits": "\n".join(credits) or "The recipe named no data sets.",
         "content_model": markdown(config.architecture.content_model),
     }
-    return with_metadata(metadata, re.sub(r"{{ ?(\w+) ?}}", lambda match: values[match[1]], body.lstrip()))
+    return stamped(with_metadata(metadata, re.sub(r"{{ ?(\w+) ?}}", lambda match: values[match[1]], body.lstrip())))
 
 
 def write_card(folder: Path, config: Config, repo_id: str | None = None) -> None:
-    with replacing(folder / CARD_FILE) as partial:
-        partial.write_text(render_card(config, repo_id), encoding="utf-8")
+    """Write the card, or bring the one that is there up to date without losing its owner's edits."""
+    old, card = read_card(folder / CARD_FILE), render_card(config, repo_id)
+    if (card := updated(old, card)) != old:
+        with replacing(folder / CARD_FILE) as partial:
+            partial.write_text(card, encoding="utf-8", errors="surrogateescape", newline="\n")

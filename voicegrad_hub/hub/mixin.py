@@ -1,12 +1,14 @@
 """Loading, saving and pushing a model, as other models on the Hub do."""
 
+import copy
+import inspect
 import os
-import tempfile
+import warnings
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, Self
 
 import torch
-from huggingface_hub import PyTorchModelHubMixin
+from huggingface_hub import ModelCard, PyTorchModelHubMixin
 from torch import nn
 
 from ..networks.bundle import Networks
@@ -14,26 +16,34 @@ from ..networks.config import Config
 from ..networks.cpu_kernels import PRECISIONS
 from ..networks.hifigan import load_hifigan
 from ..support.devices import pick_device
-from ..support.errors import VoiceGradError
-from .card import write_card
+from ..support.errors import VoiceGradError, VoiceGradWarning
+from .card import render_card, write_card
 from .checkpoint import read_checkpoint, without_stale_figures, write_checkpoint
 from .locating import hub_errors, locate
+from .pushing import push
+from .whisper import Whisper
 
-Model = TypeVar("Model", bound="Pretrained")
+Patterns = list[str] | str | None
 
 
 class Pretrained(nn.Module, PyTorchModelHubMixin):
     """A checkpoint's config and networks."""
 
     def __init__(
-        self, config: Config, networks: Networks, precision: str = "auto", hifigan: nn.Module | None = None
+        self,
+        config: Config,
+        networks: Networks,
+        precision: str = "auto",
+        hifigan: nn.Module | None = None,
+        whisper: Whisper | None = None,
     ) -> None:
         super().__init__()
         self._config, self._networks, self._precision, self._hifigan = config, networks, precision, hifigan
+        self._whisper = whisper or Whisper(config.architecture)
 
     @classmethod
     def from_pretrained(  # type: ignore[override]
-        cls: type[Model],
+        cls,
         pretrained_model_name_or_path: str | os.PathLike[str] | None = None,
         *,
         revision: str | None = None,
@@ -41,20 +51,28 @@ class Pretrained(nn.Module, PyTorchModelHubMixin):
         cache_dir: str | os.PathLike[str] | None = None,
         local_files_only: bool = False,
         force_download: bool = False,
-        device: str | torch.device = "cpu",
+        device: str | torch.device | None = None,
+        map_location: str | torch.device | None = None,
+        strict: bool = True,
         precision: str = "auto",
         vocoder: str | os.PathLike[str] | None = None,
-    ) -> Model:
+    ) -> Self:
         """Load the bundled checkpoint, a folder or a Hub id.
 
         Args:
-            revision, token, cache_dir, local_files_only, force_download: As in `huggingface_hub`.
-            device: A PyTorch device, or "auto" for CUDA, then MPS, then the CPU.
+            revision: As in `huggingface_hub`.
+            token, cache_dir, local_files_only, force_download: Likewise. They hold for Whisper and `vocoder` too.
+            device: A PyTorch device, or "auto" for CUDA, then MPS, then the CPU. By default, the CPU.
+            map_location: The Hub's name for `device`.
+            strict: Either value is taken, but a checkpoint must be whole: a missing tensor would only give noise.
             precision: "auto" uses the CPU's fastest number formats; "float32" uses no other.
             vocoder: A HiFi-GAN in the format of `microsoft/speecht5_hifigan`, to use instead of the checkpoint's own.
         """
         if precision not in PRECISIONS:
             raise VoiceGradError(f"precision must be {' or '.join(map(repr, PRECISIONS))}, not {precision!r}.")
+        devices = {pick_device(name) for name in (device, map_location) if name is not None} or {torch.device("cpu")}
+        if len(devices) > 1:
+            raise VoiceGradError(f"device is {device!r} and map_location is {map_location!r}. Give only one.")
         options = {
             "token": token,
             "cache_dir": cache_dir,
@@ -63,44 +81,97 @@ class Pretrained(nn.Module, PyTorchModelHubMixin):
         }
         with torch.inference_mode(False):
             config, networks = read_checkpoint(locate(pretrained_model_name_or_path, revision=revision, **options))
-            hifigan = None if vocoder is None else load_hifigan(vocoder, **options)
-            return cls(config, networks, precision, hifigan).to(pick_device(device)).eval()
+            with hub_errors(f"get the HiFi-GAN {vocoder!r} from the Hub"):
+                hifigan = None if vocoder is None else load_hifigan(vocoder, **options)
+            model = cls(config, networks, precision, hifigan)
+            model._whisper = Whisper(config.architecture, options)
+            return model.to(devices.pop()).eval()
 
     def save_pretrained(
         self,
         save_directory: str | os.PathLike[str],
         *,
+        config: Any = None,
         repo_id: str | None = None,
         push_to_hub: bool = False,
+        model_card_kwargs: dict[str, Any] | None = None,
         **push_options: Any,
     ) -> str | None:
-        """Write config.json, model.safetensors and the model card, README.md. A HiFi-GAN is not saved with them."""
-        folder, config = Path(save_directory), without_stale_figures(self._config, self._networks)
+        """Write config.json, model.safetensors and the card, README.md, in which your edits are kept.
+
+        A HiFi-GAN is not saved with them. `push_options` are those of `push_to_hub`.
+        """
+        known = inspect.signature(Pretrained.push_to_hub).parameters
+        if unknown := ", ".join(name for name in push_options if name not in known):
+            if push_to_hub:
+                raise TypeError(f"save_pretrained() has no option {unknown}.")
+            warnings.warn(f"Ignored, as there is no such option: {unknown}.", VoiceGradWarning, stacklevel=2)
+        if not push_to_hub and (idle := ", ".join(name for name in push_options if name in known)):
+            warnings.warn(f"Ignored without push_to_hub=True: {idle}.", VoiceGradWarning, stacklevel=2)
+        self._warn_if_given(config, model_card_kwargs)
+        folder, current = Path(save_directory), without_stale_figures(self._config, self._networks)
         with hub_errors(f"save the model in {folder}"):
-            write_checkpoint(folder, config, self._networks)
-            write_card(folder, config, repo_id)
-        return self.push_to_hub(repo_id or folder.name, **push_options) if push_to_hub else None
+            write_checkpoint(folder, current, self._networks)
+            write_card(folder, current, repo_id)
+        return self._push(repo_id or folder.name, folder, **push_options) if push_to_hub else None
 
     def push_to_hub(  # type: ignore[override]
         self,
         repo_id: str,
         *,
+        config: Any = None,
         private: bool | None = None,
         token: str | None = None,
         branch: str | None = None,
         create_pr: bool | None = None,
         commit_message: str = "Upload a VoiceGrad model",
+        allow_patterns: Patterns = None,
+        ignore_patterns: Patterns = None,
+        delete_patterns: Patterns = None,
+        model_card_kwargs: dict[str, Any] | None = None,
     ) -> str:
         """Upload those three files in one commit, creating the repository if need be. Returns the commit's URL."""
-        from huggingface_hub import HfApi
+        self._warn_if_given(config, model_card_kwargs)
+        return self._push(
+            repo_id,
+            None,
+            private=private,
+            token=token,
+            branch=branch,
+            create_pr=create_pr,
+            commit_message=commit_message,
+            allow_patterns=allow_patterns,
+            ignore_patterns=ignore_patterns,
+            delete_patterns=delete_patterns,
+        )
 
-        api = HfApi(token=token)
-        with hub_errors(f"push to {repo_id!r}"), tempfile.TemporaryDirectory() as folder:
-            repo_id = api.create_repo(repo_id, private=private, exist_ok=True).repo_id
-            if branch:
-                api.create_branch(repo_id, branch=branch, exist_ok=True)
-            self.save_pretrained(folder, repo_id=repo_id)
-            commit = api.upload_folder(
-                repo_id=repo_id, folder_path=folder, revision=branch, create_pr=create_pr, commit_message=commit_message
-            )
-        return commit.commit_url
+    def generate_model_card(self, *args: Any, **kwargs: Any) -> ModelCard:
+        """The card that `save_pretrained` writes into an empty folder."""
+        self._warn_if_given(None, kwargs)
+        return ModelCard(render_card(without_stale_figures(self._config, self._networks), None))
+
+    def _push(self, repo_id: str, card_folder: Path | None, **options: Any) -> str:
+        return push(lambda folder, name: self.save_pretrained(folder, repo_id=name), repo_id, card_folder, **options)
+
+    def _warn_if_given(self, config: Any, card_options: dict[str, Any] | None) -> None:
+        if config is not None and config != self._config:
+            warnings.warn("config is ignored: config.json always describes the weights.", VoiceGradWarning, 3)
+        if card_options:
+            message = f"The card has no options, so these model_card_kwargs are ignored: {', '.join(card_options)}."
+            warnings.warn(f"{message} Edit README.md instead; your edits are kept.", VoiceGradWarning, 3)
+
+    def _derived(self, config: Config, networks: Networks) -> Self:
+        """A model with other weights, on this one's device, with its precision, HiFi-GAN and Whisper."""
+        hifigan = copy.deepcopy(self._hifigan)  # or moving one model would move the other's
+        model = type(self)(config, networks, self._precision, hifigan, self._whisper)
+        return model.to(self._networks.pitch_range.device).eval()
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
+        """Let `load_state_dict` take the keys of model.safetensors, as well as those of `state_dict()`."""
+        names = [name for name in self._networks.state_dict() if prefix + name in state_dict]
+        for name in names:
+            state_dict[f"{prefix}_networks.{name}"] = state_dict.pop(prefix + name)
+        if names and self._hifigan is not None:  # the file never holds it
+            for name, tensor in self._hifigan.state_dict(prefix=f"{prefix}_hifigan.").items():
+                state_dict.setdefault(name, tensor)
+        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)

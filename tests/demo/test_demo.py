@@ -6,7 +6,6 @@ import os
 import shutil
 import sys
 import time
-import types
 import urllib.error
 import urllib.request
 from concurrent.futures import ThreadPoolExecutor
@@ -20,10 +19,8 @@ from gradio_client.exceptions import AppError
 from playwright.sync_api import expect, sync_playwright
 
 from helpers import HOSTILE, RATE, ROOT, TEXT, cer, encode, median_pitch, resampled, semitones, serving
-from voicegrad_hub import VoiceGrad, examples
+from voicegrad_hub import examples
 from voicegrad_hub.audio.writing import TAG
-from voicegrad_hub.demo.service import Service
-from voicegrad_hub.support.devices import pick_device
 
 expect.set_options(timeout=30_000)
 
@@ -222,11 +219,13 @@ def test_no_other_file_of_the_server_can_be_fetched(url, home):
 
 def test_uploads_and_results_are_deleted(tiny_model, tmp_path):
     tiny_model().save_pretrained(tmp_path / "model")
-    code = "from voicegrad_hub.demo import page; page.KEPT_MINUTES, page._SWEEP_SECONDS = 0.1, 1; page.serve('model')"
+    code = "from voicegrad_hub.demo import page; page.KEPT_MINUTES, page._SWEEP_SECONDS = 0.1, 0.5; page.serve('model')"
     (tmp_path / "broken.wav").write_text("not sound")
+    (tmp_path / "cache").mkdir()
+    (tmp_path / "cache/another app's.wav").touch()
 
     def kept():
-        return {file.name for file in (tmp_path / "cache").rglob("*") if file.is_file()}
+        return {name for _, _, files in os.walk(tmp_path / "cache") for name in files}
 
     with app(tmp_path, ("-c", code)) as address:
         client = Client(address, verbose=False, download_files=False)
@@ -235,28 +234,18 @@ def test_uploads_and_results_are_deleted(tiny_model, tmp_path):
         client.submit(handle_file(examples.GREETING), "a", "dpm", 2, api_name="/convert").exception()
         assert {"greeting.flac", "converted.wav"} <= kept()
         deadline = time.monotonic() + 60
-        while kept() and time.monotonic() < deadline:
+        while len(kept()) > 1 and time.monotonic() < deadline:
             time.sleep(0.5)
-        assert not kept()
+        assert kept() == {"another app's.wav"}
 
 
-def test_on_zerogpu_the_model_runs_inside_spaces_gpu(tmp_path, monkeypatch):
-    events, model = [], VoiceGrad.from_pretrained()
-
-    def gpu(function):
-        return lambda *arguments, **options: events.append("lent") or function(*arguments, **options)
-
-    monkeypatch.setenv("SPACES_ZERO_GPU", "true")
-    monkeypatch.setitem(sys.modules, "spaces", types.SimpleNamespace(GPU=gpu))
-    monkeypatch.setattr(model, "to", events.append)
-    result = Service(model, tmp_path).convert(str(examples.GREETING), "slt", progress=None)
-    assert events == ["cuda", "lent"] and soundfile.info(result[0]).duration > 3
-
-
-@pytest.mark.parametrize(
-    ("cuda", "mps", "expected"), [(True, True, "cuda"), (False, True, "mps"), (False, False, "cpu")]
-)
-def test_the_best_device_is_picked(monkeypatch, cuda, mps, expected):
-    monkeypatch.setattr("torch.cuda.is_available", lambda: cuda)
-    monkeypatch.setattr("torch.backends.mps.is_available", lambda: mps)
-    assert pick_device("auto").type == expected
+def test_the_demo_says_its_device_and_needs_no_ffprobe(tiny_model, tmp_path):
+    tiny_model().save_pretrained(tmp_path / "model")
+    (tmp_path / "bin").mkdir()
+    (tmp_path / "bin/ffmpeg").touch(0o755)
+    command = ("-m", "voicegrad_hub.cli", "demo", "--model", "model", "--device", "cpu")
+    with app(tmp_path, command, PATH=str(tmp_path / "bin")) as address:
+        client = Client(address, verbose=False, download_files=tmp_path)
+        assert soundfile.info(convert(client, examples.GREETING, "a")[0]).duration > 3
+        assert "Conversions run on the CPU." in json.dumps(client.config["components"])
+    assert "Conversions run on the CPU." in (tmp_path / "server.log").read_text()

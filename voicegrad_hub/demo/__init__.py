@@ -1,9 +1,9 @@
 """The Gradio demo."""
 
-import os
+from .zerogpu import is_zerogpu
 
 # ZeroGPU's package must be imported before anything touches CUDA.
-if os.environ.get("SPACES_ZERO_GPU"):
+if is_zerogpu():
     import spaces  # noqa: F401
 
 from .page import serve

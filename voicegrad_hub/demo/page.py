@@ -1,13 +1,16 @@
 """The page's layout, and the server."""
 
-import os
-from pathlib import Path
+import shutil
 from typing import Any
 
 import gradio as gr
 
 from .. import VoiceGrad
+from ..support.text import markdown
+from .device import device_note
 from .service import EXAMPLES, KEPT_MINUTES, MAX_MEGABYTES, MAX_SECONDS, Service
+from .storage import open_storage
+from .zerogpu import is_zerogpu
 
 _SAMPLERS = {"fast": "Fast", "dpm": "Reverse diffusion (dpm)", "dsm": "Langevin dynamics (dsm)"}
 _LEVELS = {  # the highest L′, the default, and a line of help
@@ -15,7 +18,7 @@ _LEVELS = {  # the highest L′, the default, and a line of help
     "dpm": (20, 11, "The noise level to start from. Higher changes the voice more."),
     "dsm": (21, 4, "The noise level to start from. Lower changes the voice more, and takes longer."),
 }
-_SWEEP_SECONDS = 60
+_SWEEP_SECONDS = 30
 _CSS = """
 .gradio-container { max-width: 1000px !important; width: 100% !important; margin: 0 auto; }
 #before:has(.empty), #after:has(.empty) { display: none; }
@@ -33,11 +36,19 @@ def _spectrogram(label: str, elem_id: str) -> gr.Image:
     return gr.Image(label=label, show_label=False, interactive=False, buttons=[], format="png", elem_id=elem_id)
 
 
+def _do_without_ffprobe() -> None:
+    """Where Gradio finds ffmpeg, it runs ffprobe on every sound that it sends, and fails if that is missing."""
+    if shutil.which("ffmpeg") and not shutil.which("ffprobe"):
+        gr.processing_utils.audio_is_playable = lambda audio_filepath: True
+
+
 def build(model: VoiceGrad) -> gr.Blocks:
     first, default = model.speakers[0], model.samplers[0]
-    lifetime = (_SWEEP_SECONDS, max(KEPT_MINUTES * 60 - _SWEEP_SECONDS, 0))
-    with gr.Blocks(title="VoiceGrad", analytics_enabled=False, delete_cache=lifetime) as page:
-        service = Service(model, Path(page.GRADIO_CACHE))
+    note = device_note(next(model.parameters()).device)
+    print(note, flush=True)
+    _do_without_ffprobe()
+    service = Service(model, open_storage(KEPT_MINUTES * 60, _SWEEP_SECONDS))
+    with gr.Blocks(title="VoiceGrad", analytics_enabled=False) as page:
         gr.Markdown("# VoiceGrad\nSay a sentence, pick a voice, and hear your own words in it.")
         with gr.Row():
             with gr.Column():
@@ -107,7 +118,7 @@ def build(model: VoiceGrad) -> gr.Blocks:
         gr.Markdown(
             "Convert only speech that you have the right to use, and don't pass the result off as a real person's. "
             f"Saved audio is tagged as converted. Files may be up to {MAX_MEGABYTES} MB. "
-            f"Recordings and results are deleted within {KEPT_MINUTES} minutes.",
+            f"Recordings and results are deleted within {KEPT_MINUTES} minutes. {markdown(note)}",
             elem_id="fine-print",
         )
 
@@ -131,11 +142,10 @@ def build(model: VoiceGrad) -> gr.Blocks:
     return page.queue(max_size=64)
 
 
-def serve(model: str | None, host: str | None = None, port: int | None = None) -> None:
+def serve(model: str | None, host: str | None = None, port: int | None = None, device: str = "auto") -> None:
     """Load a model, warm it, and serve the page until stopped."""
-    device = "cpu" if os.environ.get("SPACES_ZERO_GPU") else "auto"
     theme = gr.themes.Default(primary_hue="indigo", font=["system-ui", "sans-serif"], font_mono=["monospace"])
-    build(VoiceGrad.from_pretrained(model, device=device)).launch(
+    build(VoiceGrad.from_pretrained(model, device="cpu" if is_zerogpu() else device)).launch(
         server_name=host,
         server_port=port,
         share=False,

@@ -4,7 +4,6 @@ import html
 import os
 import secrets
 import shutil
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -12,16 +11,20 @@ import gradio as gr
 import soundfile
 
 from .. import VoiceGrad, VoiceGradError
-from ..audio.mel import SAMPLE_RATE
+from ..audio.mel import SAMPLE_RATE, Samples
 from ..audio.reading import read
 from ..conversion.result import Conversion
+from ..conversion.settings import resolve
 from ..examples import GREETING, MAN, WOMAN
+from .notices import catching
 from .pictures import picture
+from .zerogpu import gpu_seconds, is_zerogpu, on_gpu
 
 MAX_SECONDS = 60
 MAX_MEGABYTES = 25
 KEPT_MINUTES = 15
 EXAMPLES = {"A woman: “The morning train…”": WOMAN, "A man: “Please bring a warm coat…”": MAN}
+_NO_SPEECH = "There is no speech in that recording. Check the microphone and try again."
 
 
 def _refusal(message: str) -> gr.Error:
@@ -29,38 +32,61 @@ def _refusal(message: str) -> gr.Error:
     return gr.Error(html.escape(message, quote=False), title="That didn't work", print_exception=False)
 
 
-def _on_gpu(function: Callable[..., Conversion | str]) -> Callable[..., Conversion | str]:
-    """A ZeroGPU Space has a GPU only inside functions that ask for one."""
-    if not os.environ.get("SPACES_ZERO_GPU"):
-        return function
-    import spaces
+def _tell(notices: list[str], recording: str) -> None:
+    for notice in notices:
+        gr.Warning(html.escape(notice.replace(recording, "that recording"), quote=False), duration=20)
 
-    return spaces.GPU(function)
+
+def _read(recording: str) -> tuple[Samples, list[str]]:
+    """A recording and its warnings, or a refusal."""
+    try:
+        with catching() as notices:
+            return read(recording, MAX_SECONDS), notices
+    except VoiceGradError as error:
+        raise _refusal(str(error).replace(recording, "that recording")) from error
 
 
 class Service:
     def __init__(self, model: VoiceGrad, folder: Path) -> None:
-        """Results are written under `folder`, which is Gradio's cache, so that it deletes them with the uploads."""
+        """Results are written under `folder`, where they are deleted with the uploads."""
         self.model, self.folder = model, folder
         # Making the first previews now also warms the model.
         self._previews = {
             speaker: model.convert(GREETING, speaker, seed=0, progress=False) for speaker in model.speakers[:16]
         }
-        if os.environ.get("SPACES_ZERO_GPU"):
-            model.to("cuda")  # only now, as nothing can run there outside `spaces.GPU`
+        if is_zerogpu():
+            # Only now, as nothing can run there outside `spaces.GPU`. Each worker is handed what is there at launch.
+            model.to("cuda")._engine().encoder()
+        self._run = on_gpu(self._attempt, self._gpu_seconds)
 
-        def run(recording: str, speaker: str, progress: gr.Progress | None, **settings: Any) -> Conversion | str:
-            """A refusal is returned, because ZeroGPU hides the message of an exception that leaves its process."""
-            report = (lambda done: progress(done, "Converting")) if progress is not None else False
+    def _attempt(
+        self, recording: str, speaker: str, progress: gr.Progress | None, **settings: Any
+    ) -> tuple[Conversion | str, list[str]]:
+        """A result or a refusal, and any warnings. ZeroGPU hides an exception's message, so nothing is raised."""
+        report = (lambda done: progress(done, "Converting")) if progress is not None else False
+        with catching() as notices:
             try:
-                return model.convert(recording, speaker, max_seconds=MAX_SECONDS, progress=report, **settings)
+                result = self.model.convert(recording, speaker, max_seconds=MAX_SECONDS, progress=report, **settings)
             except VoiceGradError as error:
-                return str(error).replace(recording, "that recording")
+                return str(error).replace(recording, "that recording"), notices
+        return result, notices
 
-        self._run = _on_gpu(run)
+    def _gpu_seconds(
+        self, recording: str, speaker: str, progress: gr.Progress | None, keep_steps: bool = False, **settings: Any
+    ) -> int:
+        """The time that `_attempt` needs. What it would refuse is refused here, where that costs no quota."""
+        try:
+            updates = resolve(self.model._config, speaker, **settings).updates
+        except VoiceGradError as error:
+            raise _refusal(str(error)) from error
+        wave, _ = _read(recording)
+        if not wave.any():
+            raise _refusal(_NO_SPEECH)
+        return gpu_seconds(len(wave) / SAMPLE_RATE, updates)
 
     def _converted(self, recording: str, speaker: str, progress: gr.Progress | None, **settings: Any) -> Conversion:
-        result = self._run(recording, speaker, progress, **settings)
+        result, notices = self._run(recording, speaker, progress, **settings)
+        _tell(notices, recording)
         if isinstance(result, str):
             raise _refusal(result)
         return result
@@ -79,10 +105,8 @@ class Service:
         return str(shutil.copyfile(list(EXAMPLES.values())[index], self._new_file("example.flac")))
 
     def sound_of(self, upload: str) -> str:
-        try:
-            wave = read(upload, MAX_SECONDS)
-        except VoiceGradError as error:
-            raise _refusal(str(error).replace(upload, "that file")) from error
+        wave, notices = _read(upload)
+        _tell(notices, upload)
         soundfile.write(path := self._new_file("sound.flac"), wave.clip(-1, 1), SAMPLE_RATE, "PCM_24")
         return str(path)
 
@@ -119,7 +143,7 @@ class Service:
             recording, speaker, progress, sampler=sampler, start_level=level, seed=seed, **settings
         )
         if not result.audio.any():
-            raise _refusal("There is no speech in that recording. Check the microphone and try again.")
+            raise _refusal(_NO_SPEECH)
         steps = [
             (picture(mel), f"Step {i} of {len(result.steps) - 1}" if i else "Source")
             for i, mel in enumerate(result.steps)

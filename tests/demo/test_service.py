@@ -1,0 +1,152 @@
+"""The demo's parts that need no server: ZeroGPU, warnings, the device's note and the sweeper."""
+
+import gc
+import os
+import sys
+import threading
+import time
+import types
+import warnings
+import weakref
+from concurrent.futures import ThreadPoolExecutor
+
+import gradio as gr
+import numpy as np
+import pytest
+import soundfile
+import torch
+
+from helpers import HOSTILE, RATE
+from voicegrad_hub import examples
+from voicegrad_hub.demo.device import device_note
+from voicegrad_hub.demo.service import Service
+from voicegrad_hub.demo.storage import sweep
+from voicegrad_hub.hub import whisper
+from voicegrad_hub.support.errors import VoiceGradWarning
+
+
+@pytest.fixture
+def zerogpu(tiny_model, tmp_path, monkeypatch):
+    """A service, and the seconds that it has asked for. The CPU stands in for the GPU."""
+    asked, moves, model = [], [], tiny_model()
+
+    def gpu(function, *, duration):
+        def lent(*arguments, **options):
+            asked.append(duration(*arguments, **options))
+            model._built = None  # in a new worker the weights are at new addresses
+            return function(*arguments, **options)
+
+        return lent
+
+    monkeypatch.setenv("SPACES_ZERO_GPU", "true")
+    monkeypatch.setitem(sys.modules, "spaces", types.SimpleNamespace(GPU=gpu))
+    monkeypatch.setattr(model, "to", lambda device: moves.append(device) or model)
+    service = Service(model, tmp_path)
+    assert (moves, asked) == (["cuda"], [])
+    return service, asked
+
+
+def test_zerogpu_is_asked_for_the_time_that_the_work_needs(zerogpu, man, tmp_path):
+    service, asked = zerogpu
+    soundfile.write(long := tmp_path / "long.wav", np.tile(man, 5), RATE)
+    assert soundfile.info(service.convert(str(examples.GREETING), "a", progress=None)[0]).duration > 3
+    service.convert(str(long), "a", progress=None)
+    service.convert(str(examples.GREETING), "a", "dsm", 18, progress=None)
+    assert asked[0] < min(asked[1:]) and max(asked) < 20
+
+
+def test_bad_input_costs_no_quota(zerogpu, tmp_path):
+    service, asked = zerogpu
+    (tmp_path / "broken.wav").write_text("not sound")
+    soundfile.write(tmp_path / "silence.wav", np.zeros(RATE), RATE)
+    soundfile.write(tmp_path / "long.wav", np.zeros(61 * RATE), RATE)
+    for path, settings, message in (
+        (tmp_path / "broken.wav", ["a"], "not audio"),
+        (tmp_path / "silence.wav", ["a"], "no speech"),
+        (tmp_path / "long.wav", ["a"], "60 seconds"),
+        (examples.GREETING, ["nobody"], "Unknown voice"),
+        (examples.GREETING, ["a", "dpm", 21], "from 1 to 20"),
+    ):
+        with pytest.raises(gr.Error, match=message):
+            service.convert(str(path), *settings, progress=None)
+    assert not asked
+
+
+def test_a_new_worker_does_not_load_whisper(zerogpu, monkeypatch):
+    monkeypatch.setattr(whisper, "load_content_encoder", lambda *_, **__: pytest.fail("Whisper was loaded again"))
+    assert soundfile.info(zerogpu[0].convert(str(examples.GREETING), "a", progress=None)[0]).duration > 3
+
+
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+def test_a_worker_leaves_the_servers_garbage_alone(zerogpu):
+    decoder = threading.Event()
+    decoder.cycle, alive = decoder, weakref.ref(decoder)
+    if not (worker := os.fork()):
+        del decoder
+        gc.collect()
+        os._exit(0 if alive() else 1)
+    assert os.waitpid(worker, 0)[1] == 0
+
+
+def test_each_visitor_is_shown_their_own_warnings_as_text(tiny_model, tmp_path, monkeypatch):
+    model, shown, both_inside = tiny_model(), [], threading.Barrier(2, timeout=60)
+    service, convert = Service(model, tmp_path), model.convert
+
+    def warning_convert(recording, speaker, **settings):
+        both_inside.wait()
+        for message in (f"{recording} is cut short.", f"{recording} is cut short.", f"{speaker} {HOSTILE}"):
+            warnings.warn(message, VoiceGradWarning, stacklevel=1)
+        both_inside.wait()
+        return convert(recording, speaker, **settings)
+
+    def visit(speaker):
+        service.convert(str(examples.GREETING), speaker, progress=None)
+        return [message for thread, message in shown if thread == threading.get_ident()]
+
+    monkeypatch.setattr(model, "convert", warning_convert)
+    monkeypatch.setattr(gr, "Warning", lambda message, **_: shown.append((threading.get_ident(), message)))
+    with ThreadPoolExecutor(2) as pool:
+        for speaker, messages in zip("ab", pool.map(visit, "ab"), strict=True):
+            assert messages == ["that recording is cut short.", f"{speaker} &lt;{HOSTILE[1:-1]}&gt;"]
+
+
+def test_a_spaces_idle_gpu_is_pointed_out(monkeypatch):
+    monkeypatch.setenv("SPACE_ID", "me/demo")
+    monkeypatch.setenv("ACCELERATOR", "none")
+    assert device_note(torch.device("cpu")) == "Conversions run on the CPU."
+    monkeypatch.setenv("ACCELERATOR", "t4-small")
+    assert "not using this Space's t4-small" in device_note(torch.device("cpu"))
+
+
+@pytest.fixture
+def uploads(tmp_path):
+    """Files of two servers."""
+    files = [tmp_path / f"voicegrad-recordings-{digit * 32}" / name / "a.wav" for digit in "01" for name in "xy"]
+    for file in files:
+        file.parent.mkdir(parents=True)
+        file.touch()
+    return files
+
+
+def test_only_the_demos_old_files_are_swept(uploads, tmp_path):
+    (other := tmp_path / "voicegrad-recordings-of-mine").mkdir()
+    (other / "a.wav").touch()
+    (uploads[1].parent / "link").symlink_to(other)
+    later = time.time() + 1000
+    os.utime(uploads[1], (later + 1, later + 1))
+    sweep(tmp_path, later)
+    assert sorted(tmp_path.glob("*/*")) == [uploads[1].parent, other / "a.wav"] and uploads[1].exists()
+
+
+def test_a_sweep_outlasts_files_that_come_and_go(uploads, tmp_path, monkeypatch):
+    unlink = os.unlink
+
+    def amid_traffic(path):
+        unlink(path)
+        open(f"{path}.new", "w").close()
+        raise FileNotFoundError(path)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "unlink", amid_traffic)
+        sweep(tmp_path, time.time() + 1000)
+    assert [file.name for file in tmp_path.glob("*/*/*")] == ["a.wav.new"] * len(uploads)

@@ -11,6 +11,7 @@ import pytest
 import soundfile
 import torch
 from gradio_client import Client, handle_file
+from huggingface_hub import SpaceCard
 
 from helpers import ROOT, TEXT, cer, serving
 from voicegrad_hub import examples
@@ -88,7 +89,8 @@ def test_a_pushed_space(environment, install, hub, model, tmp_path):
     assert hub.voicegrad("push-space", "me/demo", "--model", "me/voices").returncode == 0
     space, folder = hub.repos["space", "me/demo"], tmp_path / "space"
     (tmp_path / "requirements.txt").write_bytes(space.files["requirements.txt"])
-    install("-r", "requirements.txt")  # as on the Hub, before the other files are there
+    gradio = SpaceCard(space.files["README.md"].decode()).data.sdk_version
+    install("-r", "requirements.txt", f"gradio=={gradio}")  # as on the Hub, before the other files are there
     for name, content in space.files.items():
         (folder / name).parent.mkdir(parents=True, exist_ok=True)
         (folder / name).write_bytes(content)
@@ -102,4 +104,4 @@ def test_a_pushed_space(environment, install, hub, model, tmp_path):
 def test_a_space_installs_what_the_package_does():
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
     lines = [line for line in (ROOT / "requirements.txt").read_text().splitlines() if not line.startswith("#")]
-    assert lines == project["dependencies"] + project["optional-dependencies"]["demo"]
+    assert lines == project["dependencies"]

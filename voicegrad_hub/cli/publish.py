@@ -2,9 +2,10 @@
 
 import argparse
 import os
+from pathlib import Path
 
 from ..support.errors import VoiceGradError
-from ..support.terminal import Commands
+from ..support.terminal import Commands, say
 
 
 def _demo(arguments: argparse.Namespace) -> None:
@@ -12,20 +13,26 @@ def _demo(arguments: argparse.Namespace) -> None:
         from ..demo import serve
     except ModuleNotFoundError as error:
         raise VoiceGradError(f"The demo needs {error.name}. Install the project with its `demo` extra.") from error
-    serve(arguments.model or os.environ.get("VOICEGRAD_MODEL") or None, arguments.host, arguments.port)
+    model = arguments.model or os.environ.get("VOICEGRAD_MODEL") or None
+    serve(model, arguments.host, arguments.port, arguments.device)
 
 
 def _push(arguments: argparse.Namespace) -> None:
     from ..model import VoiceGrad
 
     model = VoiceGrad.from_pretrained(arguments.model, token=arguments.token)
-    print(model.push_to_hub(arguments.repo_id, private=arguments.private or None, token=arguments.token))
+    folder = Path(arguments.model).expanduser() if arguments.model else None
+    print(model._push(arguments.repo_id, folder, private=arguments.private or None, token=arguments.token))
 
 
 def _push_space(arguments: argparse.Namespace) -> None:
-    from ..hub.space import push_space
+    from ..hub.space import push_space, sleep_time_for
 
-    print(push_space(arguments.space_id, arguments.model, arguments.hardware, arguments.private, arguments.token))
+    hardware, sleep_time = arguments.hardware, sleep_time_for(arguments.hardware, arguments.sleep_time)
+    print(push_space(arguments.space_id, arguments.model, hardware, arguments.private, arguments.token, sleep_time))
+    if sleep_time is not None:
+        sleeps = "It never sleeps." if sleep_time == -1 else f"It sleeps after {sleep_time} s without a visitor."
+        say(f"The Hub charges for {hardware} while the Space is awake. {sleeps}")
 
 
 def register(commands: Commands, model: argparse.ArgumentParser) -> None:
@@ -36,6 +43,7 @@ def register(commands: Commands, model: argparse.ArgumentParser) -> None:
     demo = commands.add_parser("demo", parents=[model], help="serve the web demo")
     demo.add_argument("--host", help="the address to listen on (default: 127.0.0.1)")
     demo.add_argument("--port", type=int, help="(default: the first free one from 7860)")
+    demo.add_argument("--device", default="auto", help="cpu, cuda or mps (default: the best that there is)")
     demo.set_defaults(handler=_demo)
 
     push = commands.add_parser("push", parents=[model, hub], help="publish a model on the Hub")
@@ -45,5 +53,11 @@ def register(commands: Commands, model: argparse.ArgumentParser) -> None:
     space = commands.add_parser("push-space", parents=[hub], help="publish the demo as a Space")
     space.add_argument("space_id", metavar="OWNER/NAME")
     space.add_argument("--model", required=True, metavar="M", help="the Hub id of the model that it serves")
-    space.add_argument("--hardware", help="such as t4-small, or zero-a10g for ZeroGPU; the Hub charges for most")
+    space.add_argument("--hardware", help="zero-a10g is ZeroGPU, which is free; others, such as t4-small, are paid")
+    space.add_argument(
+        "--sleep-time",
+        type=int,
+        metavar="SECONDS",
+        help="paid hardware sleeps after so long without a visitor; -1 for never (default: 900)",
+    )
     space.set_defaults(handler=_push_space)

@@ -2,19 +2,61 @@
 
 import importlib.metadata
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
+import yaml
 from huggingface_hub import CommitOperationAdd, HfApi, SpaceHardware
+from huggingface_hub.errors import HfHubHTTPError
 
 from ..support.errors import CheckpointError
 from ..support.text import markdown
 from .card import template, with_metadata
-from .locating import CONFIG_FILE, hub_errors
+from .edits import split_header
+from .locating import CARD_FILE, CONFIG_FILE, hub_errors
+from .pushing import card_on_hub
 
-_PYTHON = "3.10"  # the version that ZeroGPU documents
+_PYTHON = "3.12"  # ZeroGPU has only this and 3.10
+_OLDEST_GRADIO = (6, 33, 0)
+_UNMETERED = (None, "cpu-basic", "zero-a10g")
+_SLEEP_SECONDS = 900
+# Our own line, and the one that the Hub gives a new Space.
+_UNWRITTEN = r"(A VoiceGrad demo of \S+ The variable \S+ chooses the model\.|Check out the configuration \w+ at \S+)?"
 
 
-def _files(model_id: str) -> dict[str, Path | bytes]:
+def _gradio_version() -> str:
+    """The one that the demo runs on here, if that is a release that will do."""
+    version: tuple[int, ...] = _OLDEST_GRADIO
+    with suppress(importlib.metadata.PackageNotFoundError):
+        if match := re.fullmatch(r"(\d+)\.(\d+)\.(\d+)", importlib.metadata.version("gradio")):
+            version = max(version, tuple(map(int, match.groups())))
+    return ".".join(map(str, version))
+
+
+def _card(model_id: str, old: str) -> str:
+    """The header's settings that the app needs are ours. The rest of an existing card is its owner's."""
+    header, body = split_header(old)
+    try:
+        theirs = dict(yaml.safe_load(header) or {})
+    except (yaml.YAMLError, TypeError, ValueError) as error:
+        raise CheckpointError("The header of the Space's README.md is not a YAML table. Mend it first.") from error
+    metadata = {
+        "title": "VoiceGrad",
+        "short_description": "Hear your own words in another voice",
+        **theirs,
+        "sdk": "gradio",
+        "sdk_version": _gradio_version(),
+        "python_version": _PYTHON,
+        "app_file": "app.py",
+        "models": [model_id],
+    }
+    if re.fullmatch(_UNWRITTEN, body.strip()):
+        body = f"A VoiceGrad demo of {markdown(model_id)}. The variable `VOICEGRAD_MODEL` chooses the model.\n"
+    return with_metadata(metadata, body.lstrip("\n"))
+
+
+def _files(model_id: str, old_card: str = "") -> dict[str, Path | bytes]:
     """A Space installs requirements.txt before it has its other files, so the package goes beside app.py, as source."""
     package = Path(__file__).parents[1]
     files: dict[str, Path | bytes] = {name: template(name) for name in ("app.py", "requirements.txt", "model_card.md")}
@@ -22,29 +64,43 @@ def _files(model_id: str) -> dict[str, Path | bytes]:
         inside = path.relative_to(package)
         if path.is_file() and not {"pretrained", "templates", "__pycache__"} & set(inside.parts):
             files[f"{package.name}/{inside.as_posix()}"] = path
+    return {**files, CARD_FILE: _card(model_id, old_card).encode(errors="surrogateescape")}
+
+
+def sleep_time_for(hardware: str | None, seconds: int | None) -> int | None:
+    """Unless it is told to sleep, paid hardware runs and is charged for around the clock."""
+    if hardware in _UNMETERED:
+        if seconds is not None:
+            raise CheckpointError("A sleep time needs paid --hardware. The Hub decides when other Spaces sleep.")
+        return None
+    if seconds is not None and seconds < 1 and seconds != -1:
+        raise CheckpointError(f"The sleep time must be a number of seconds above 0, or -1 for never, not {seconds}.")
+    return seconds or _SLEEP_SECONDS
+
+
+@contextmanager
+def _explaining_payment(hardware: str | None) -> Iterator[None]:
     try:
-        gradio = importlib.metadata.version("gradio")
-    except importlib.metadata.PackageNotFoundError:
-        gradio = re.findall(r"gradio>=([\d.]+)", template("requirements.txt").read_text(encoding="utf-8"))[0]
-    metadata = {
-        "title": "VoiceGrad",
-        "short_description": "Hear your own words in another voice",
-        "sdk": "gradio",
-        "sdk_version": gradio,
-        "python_version": _PYTHON,
-        "app_file": "app.py",
-        "models": [model_id],
-    }
-    body = f"A VoiceGrad demo of {markdown(model_id)}. The variable `VOICEGRAD_MODEL` chooses the model.\n"
-    return {**files, "README.md": with_metadata(metadata, body).encode()}
+        yield
+    except HfHubHTTPError as error:
+        if error.response.status_code != 402:
+            raise
+        said = f" It says: {error.server_message}" if error.server_message else ""
+        raise CheckpointError(
+            f"The Hub wants payment for a Space on {hardware or 'cpu-basic'}. A free account can host two Spaces, "
+            "with `--hardware zero-a10g`, once its email is verified and it is 30 days old. Other Gradio Spaces need "
+            f"a paid plan, and hardware beyond cpu-basic needs a way to pay too.{said}"
+        ) from error
 
 
-def push_space(space_id: str, model_id: str, hardware: str | None, private: bool, token: str | None) -> str:
+def push_space(
+    space_id: str, model_id: str, hardware: str | None, private: bool, token: str | None, sleep_time: int | None = None
+) -> str:
     """Create or update a Space that serves a model from the Hub. Returns its URL."""
     if hardware is not None and hardware not in (known := [choice.value for choice in SpaceHardware]):
         raise CheckpointError(f"Unknown hardware {hardware!r}. The Hub offers: {', '.join(known)}.")
-    api = HfApi(token=token)
-    with hub_errors(f"push the Space {space_id!r}"):
+    api, sleep_time = HfApi(token=token), sleep_time_for(hardware, sleep_time)
+    with hub_errors(f"push the Space {space_id!r}"), _explaining_payment(hardware):
         if Path(model_id).is_absolute() or not api.file_exists(model_id, CONFIG_FILE):
             raise CheckpointError(f"The Hub has no model {model_id!r}. Publish it first, with `voicegrad push`.")
         wanted = SpaceHardware(hardware) if hardware else None
@@ -53,12 +109,14 @@ def push_space(space_id: str, model_id: str, hardware: str | None, private: bool
             repo_type="space",
             space_sdk="gradio",
             space_hardware=wanted,
+            space_sleep_time=sleep_time,
             private=private or None,
             exist_ok=True,
         )
+        files = _files(model_id, card_on_hub(api, url.repo_id, repo_type="space"))
         api.add_space_variable(url.repo_id, "VOICEGRAD_MODEL", model_id)
-        operations = [CommitOperationAdd(name, content) for name, content in _files(model_id).items()]
+        operations = [CommitOperationAdd(name, content) for name, content in files.items()]
         api.create_commit(url.repo_id, operations, commit_message="Upload the VoiceGrad demo", repo_type="space")
         if wanted:  # a Space that already existed kept its own
-            api.request_space_hardware(url.repo_id, wanted)
+            api.request_space_hardware(url.repo_id, wanted, sleep_time=sleep_time)
     return str(url)

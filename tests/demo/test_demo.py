@@ -125,6 +125,16 @@ def test_a_video_can_be_uploaded(page, url, man, tmp_path):
     assert cer(downloaded(page), TEXT["man"]) < 6
 
 
+def test_a_visitor_is_warned_of_a_damaged_file(page, url, tmp_path):
+    whole = examples.GREETING.read_bytes()
+    (tmp_path / "cut.flac").write_bytes(whole[: len(whole) * 2 // 3])
+    page.goto(url)
+    with page.expect_file_chooser() as chooser:
+        page.locator("#video").click()
+    chooser.value.set_files(tmp_path / "cut.flac")
+    expect(page.locator(".toast-body.warning")).to_contain_text("that recording")
+
+
 def test_a_voices_name_stays_text_in_the_page(page, tiny_model, tmp_path):
     tiny_model([HOSTILE, "b"]).save_pretrained(tmp_path / "model")
     with app(tmp_path, VOICEGRAD_MODEL=str(tmp_path / "model")) as address:

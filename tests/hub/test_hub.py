@@ -56,7 +56,7 @@ def test_a_wrong_tensor_is_refused_by_name(saved, spoil, message):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"format_version": 2, "novelty": 1}, "format_version 2.*Upgrade"),
+        ({"format_version": 99, "novelty": 1}, "format_version 99.*Upgrade"),
         ({"format_version": None}, "not a VoiceGrad config"),
         ({"colour": "red"}, "unknown key 'colour'"),
         ({"architecture": {"width": "wide"}}, "architecture.width"),

@@ -63,10 +63,10 @@ def test_the_cache_and_the_token_are_the_callers(here, convert, tmp_path, monkey
 
 def test_force_download_does_so_once_and_a_derived_model_shares_the_encoder(here, convert):
     convert()
-    model = convert(force_download=True, precision="float32")
+    model = convert(force_download=True)
     assert downloads(here) == 2
-    derived = model._derived(model._config, model._networks)
-    assert derived._engine().encoder() is model._engine().encoder() and derived._engine().precision == "float32"
+    derived = VoiceGrad(model._config, model._networks, model._precision, None, model._whisper)
+    assert derived._engine().encoder() is model._engine().encoder()
     assert next(model.to("meta")._engine().encoder().parameters()).is_meta
     assert downloads(here) == 2
 

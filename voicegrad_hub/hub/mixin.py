@@ -1,6 +1,5 @@
 """Loading, saving and pushing a model, as other models on the Hub do."""
 
-import copy
 import inspect
 import os
 import warnings
@@ -159,12 +158,6 @@ class Pretrained(nn.Module, PyTorchModelHubMixin):
         if card_options:
             message = f"The card has no options, so these model_card_kwargs are ignored: {', '.join(card_options)}."
             warnings.warn(f"{message} Edit README.md instead; your edits are kept.", VoiceGradWarning, 3)
-
-    def _derived(self, config: Config, networks: Networks) -> Self:
-        """A model with other weights, on this one's device, with its precision, HiFi-GAN and Whisper."""
-        hifigan = copy.deepcopy(self._hifigan)  # or moving one model would move the other's
-        model = type(self)(config, networks, self._precision, hifigan, self._whisper)
-        return model.to(self._networks.pitch_range.device).eval()
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
         """Let `load_state_dict` take the keys of model.safetensors, as well as those of `state_dict()`."""

@@ -114,7 +114,7 @@ class Pretrained(nn.Module, PyTorchModelHubMixin):
             write_card(folder, current, repo_id)
         return self._push(repo_id or folder.name, folder, **push_options) if push_to_hub else None
 
-    def push_to_hub(  # type: ignore[override]
+    def push_to_hub(
         self,
         repo_id: str,
         *,

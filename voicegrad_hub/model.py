@@ -196,7 +196,7 @@ class VoiceGrad(Pretrained):
         ]
         with _building:
             if self._built is None or self._built[0] != state:
-                self._built = state, Engine(self._config, self._networks, self._precision, self._hifigan)
+                self._built = state, Engine(self._config, self._networks, self._precision, self._hifigan, self._whisper)
             return self._built[1]
 
     def __getstate__(self) -> dict[str, Any]:

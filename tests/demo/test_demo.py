@@ -14,11 +14,24 @@ from pathlib import Path
 import numpy as np
 import pytest
 import soundfile
+import soxr
 from gradio_client import Client, handle_file
 from gradio_client.exceptions import AppError
 from playwright.sync_api import expect, sync_playwright
 
-from helpers import HOSTILE, RATE, ROOT, TEXT, cer, encode, median_pitch, resampled, semitones, serving
+from helpers import (
+    HOSTILE,
+    RATE,
+    ROOT,
+    SECOND_GENERATION,
+    TEXT,
+    cer,
+    encode,
+    median_pitch,
+    resampled,
+    semitones,
+    serving,
+)
 from voicegrad_hub import examples
 from voicegrad_hub.audio.writing import TAG
 
@@ -76,7 +89,9 @@ def page(browser):
 def downloaded(page):
     link = page.locator("#result a[download]")
     expect(link).to_be_visible()
-    return soundfile.read(io.BytesIO(page.request.get(link.get_attribute("href")).body()), dtype="float32")[0]
+    audio, rate = soundfile.read(io.BytesIO(page.request.get(link.get_attribute("href")).body()), dtype="float32")
+    assert rate == 48_000
+    return soxr.resample(audio, rate, RATE)
 
 
 def test_a_visitor_records_converts_and_downloads(page, url):
@@ -113,6 +128,24 @@ def test_an_example_takes_one_click_and_the_papers_sampler_shows_its_steps(page,
     assert cer(downloaded(page), TEXT["man"]) < 12
     expect(page.locator("#steps .thumbnail-small")).to_have_count(12)
     assert page.evaluate("document.documentElement.scrollWidth") <= 375
+
+
+def test_a_visitor_brings_a_voice_that_nobody_else_gets(browser, page, url, woman):
+    page.goto(url)
+    page.get_by_text("Your own voice").click()
+    page.locator("#reference [aria-label='Upload file']").click()
+    page.locator("#reference input[type=file]").set_input_files(examples.WOMAN)
+    expect(page.locator("#reference .play-pause-button")).to_be_visible()
+    page.locator("#examples").get_by_text("A man").click()
+    expect(page.get_by_text("Confirm that the voice is yours").first).to_be_visible()
+    page.get_by_label("This voice is mine").check()
+    page.locator("#convert").click()
+    audio = downloaded(page)
+    assert cer(audio, TEXT["man"]) < 6 and abs(semitones(median_pitch(audio), median_pitch(woman))) < 1
+    with browser.new_context() as context:
+        (other := context.new_page()).goto(url)
+        other.locator("#examples").get_by_text("A man").click()
+        assert abs(semitones(median_pitch(downloaded(other)), 123)) < 1.5  # the list's first voice
 
 
 def test_a_video_can_be_uploaded(page, url, man, tmp_path):
@@ -159,7 +192,8 @@ def test_a_voices_name_stays_text_in_the_page(page, tiny_model, tmp_path):
 def test_the_api_needs_only_a_recording_and_a_voice(client, model, woman, tmp_path):
     assert list(client.view_api(return_format="dict")["named_endpoints"]) == ["/convert"]
     recording = encode(tmp_path / "really webm.wav", woman * 0.2, "webm", "libopus")
-    for settings, options in (((), {}), (("dpm",), {"sampler": "dpm"})):
+    wide = ("fast", None, True, 0, "exact", 0, 48_000), {"intonation": "exact", "sample_rate": 48_000}
+    for settings, options in (((), {}), (("dpm",), {"sampler": "dpm"}), wide):
         with soundfile.SoundFile(convert(client, recording, "bdl", *settings)[0]) as result:
             assert result.comment == TAG
             np.testing.assert_allclose(
@@ -249,13 +283,14 @@ def test_uploads_and_results_are_deleted(tiny_model, tmp_path):
         assert kept() == {"another app's.wav"}
 
 
-def test_the_demo_says_its_device_and_needs_no_ffprobe(tiny_model, tmp_path):
-    tiny_model().save_pretrained(tmp_path / "model")
+def test_the_demo_says_its_device_heeds_its_flags_and_needs_no_ffprobe(tiny_model, tmp_path):
+    tiny_model(**SECOND_GENERATION).save_pretrained(tmp_path / "model")
     (tmp_path / "bin").mkdir()
     (tmp_path / "bin/ffmpeg").touch(0o755)
-    command = ("-m", "voicegrad_hub.cli", "demo", "--model", "model", "--device", "cpu")
+    command = ("-m", "voicegrad_hub.cli", "demo", "--model", "model", "--device", "cpu", "--no-own-voices")
     with app(tmp_path, command, PATH=str(tmp_path / "bin")) as address:
         client = Client(address, verbose=False, download_files=tmp_path)
         assert soundfile.info(convert(client, examples.GREETING, "a")[0]).duration > 3
         assert "Conversions run on the CPU." in json.dumps(client.config["components"])
+        assert "Your own voice" not in json.dumps(client.config["components"])
     assert "Conversions run on the CPU." in (tmp_path / "server.log").read_text()

@@ -79,3 +79,8 @@ def test_a_spaces_own_title_and_text_are_kept(here, push):
     assert push() == 0
     assert (card(here).data.title, card(here).text.strip()) == ("Our choir", "Sing along.")
     assert card(here).data.sdk_version == importlib.metadata.version("gradio")
+
+
+def test_visitors_own_voices_can_be_turned_off(here, push):
+    assert push("--no-own-voices") == push() == 0
+    assert here.repos["space", "me/demo"].variables["VOICEGRAD_OWN_VOICES"] == "off"

@@ -14,7 +14,7 @@ def _demo(arguments: argparse.Namespace) -> None:
     except ModuleNotFoundError as error:
         raise VoiceGradError(f"The demo needs {error.name}. Install the project with its `demo` extra.") from error
     model = arguments.model or os.environ.get("VOICEGRAD_MODEL") or None
-    serve(model, arguments.host, arguments.port, arguments.device)
+    serve(model, arguments.host, arguments.port, arguments.device, arguments.own_voices)
 
 
 def _push(arguments: argparse.Namespace) -> None:
@@ -29,7 +29,17 @@ def _push_space(arguments: argparse.Namespace) -> None:
     from ..hub.space import push_space, sleep_time_for
 
     hardware, sleep_time = arguments.hardware, sleep_time_for(arguments.hardware, arguments.sleep_time)
-    print(push_space(arguments.space_id, arguments.model, hardware, arguments.private, arguments.token, sleep_time))
+    print(
+        push_space(
+            arguments.space_id,
+            arguments.model,
+            hardware,
+            arguments.private,
+            arguments.token,
+            sleep_time,
+            arguments.own_voices,
+        )
+    )
     if sleep_time is not None:
         sleeps = "It never sleeps." if sleep_time == -1 else f"It sleeps after {sleep_time} s without a visitor."
         say(f"The Hub charges for {hardware} while the Space is awake. {sleeps}")
@@ -40,7 +50,10 @@ def register(commands: Commands, model: argparse.ArgumentParser) -> None:
     hub.add_argument("--private", action="store_true", help="make a new repository private")
     hub.add_argument("--token", help="a Hub token (default: HF_TOKEN, or that of `hf auth login`)")
 
-    demo = commands.add_parser("demo", parents=[model], help="serve the web demo")
+    page = argparse.ArgumentParser(add_help=False)
+    page.add_argument("--no-own-voices", dest="own_voices", action="store_false", help="visitors cannot bring a voice")
+
+    demo = commands.add_parser("demo", parents=[model, page], help="serve the web demo")
     demo.add_argument("--host", help="the address to listen on (default: 127.0.0.1)")
     demo.add_argument("--port", type=int, help="(default: the first free one from 7860)")
     demo.add_argument("--device", default="auto", help="cpu, cuda or mps (default: the best that there is)")
@@ -50,7 +63,7 @@ def register(commands: Commands, model: argparse.ArgumentParser) -> None:
     push.add_argument("repo_id", metavar="OWNER/NAME")
     push.set_defaults(handler=_push)
 
-    space = commands.add_parser("push-space", parents=[hub], help="publish the demo as a Space")
+    space = commands.add_parser("push-space", parents=[hub, page], help="publish the demo as a Space")
     space.add_argument("space_id", metavar="OWNER/NAME")
     space.add_argument("--model", required=True, metavar="M", help="the Hub id of the model that it serves")
     space.add_argument("--hardware", help="zero-a10g is ZeroGPU, which is free; others, such as t4-small, are paid")

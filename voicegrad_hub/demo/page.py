@@ -1,11 +1,13 @@
 """The page's layout, and the server."""
 
+import os
 import shutil
 from typing import Any
 
 import gradio as gr
 
 from .. import VoiceGrad
+from ..audio.mel import SAMPLE_RATE
 from ..support.text import markdown
 from .device import device_note
 from .service import EXAMPLES, KEPT_MINUTES, MAX_MEGABYTES, MAX_SECONDS, Service
@@ -19,6 +21,7 @@ _LEVELS = {  # the highest L′, the default, and a line of help
     "dsm": (21, 4, "The noise level to start from. Lower changes the voice more, and takes longer."),
 }
 _SWEEP_SECONDS = 30
+_PRIVATE: dict[str, Any] = {"api_visibility": "private", "api_name": "page"}
 _CSS = """
 .gradio-container { max-width: 1000px !important; width: 100% !important; margin: 0 auto; }
 #before:has(.empty), #after:has(.empty) { display: none; }
@@ -42,7 +45,22 @@ def _do_without_ffprobe() -> None:
         gr.processing_utils.audio_is_playable = lambda audio_filepath: True
 
 
-def build(model: VoiceGrad) -> gr.Blocks:
+def _own_voice() -> list[Any]:
+    """A clip to learn a voice from, and its owner's consent."""
+    with gr.Accordion("Your own voice", open=False, elem_id="own-voice"):
+        clip = gr.Audio(
+            sources=["microphone", "upload"],
+            type="filepath",
+            label="About 10 s of talk, used in place of the voice above",
+            buttons=[],
+            elem_id="reference",
+        )
+        agreed = gr.Checkbox(label="This voice is mine, or its owner agreed", elem_id="agreed")
+    clip.change(lambda: False, None, agreed, show_progress="hidden", **_PRIVATE)  # consent is for one clip
+    return [clip, agreed]
+
+
+def build(model: VoiceGrad, own_voices: bool = True) -> gr.Blocks:
     first, default = model.speakers[0], model.samplers[0]
     note = device_note(next(model.parameters()).device)
     print(note, flush=True)
@@ -72,6 +90,7 @@ def build(model: VoiceGrad) -> gr.Blocks:
                 voices = [(f"{id}: {words}" if words else id, id) for id, words in model.descriptions.items()]
                 speaker = gr.Dropdown(voices, value=first, label="2. Voice", filterable=False, elem_id="voice")
                 preview = gr.Audio(label="Preview of this voice", interactive=False, buttons=[], elem_id="preview")
+                own = _own_voice() if own_voices and model._config.architecture.reference_blocks else []
         button = gr.Button("3. Convert", variant="primary", size="lg", elem_id="convert")
         with gr.Row():
             with gr.Column():
@@ -100,10 +119,10 @@ def build(model: VoiceGrad) -> gr.Blocks:
             )
             seed = gr.Number(0, label="Seed", precision=0, info="The same seed gives the same audio.")
             intonation = gr.Radio(
-                [("Keep mine", "source"), ("As the voice would", "target")],
+                [("Keep mine", "source"), ("As the voice would", "target"), ("My exact notes", "exact")],
                 value="source",
                 label="Intonation",
-                info="Whose melody the sentence has.",
+                info="Whose melody the sentence has. Exact notes are for singing.",
                 visible=default == "fast",
             )
             shift = gr.Slider(
@@ -118,34 +137,37 @@ def build(model: VoiceGrad) -> gr.Blocks:
         gr.Markdown(
             "Convert only speech that you have the right to use, and don't pass the result off as a real person's. "
             f"Saved audio is tagged as converted. Files may be up to {MAX_MEGABYTES} MB. "
-            f"Recordings and results are deleted within {KEPT_MINUTES} minutes. {markdown(note)}",
+            f"Recordings, voices and results are deleted within {KEPT_MINUTES} minutes. {markdown(note)}",
             elem_id="fine-print",
         )
 
-        inputs = [recording, speaker, sampler, level, bnf, seed, intonation, shift]
+        inputs = [recording, speaker, sampler, level, bnf, seed, intonation, shift, gr.State(service.best_rate), *own]
         outputs = [result, before, after, steps, source]
-        private: dict[str, Any] = {"api_visibility": "private", "api_name": "page"}
         # Two at once let a short request pass a long one; more would only share the same cores.
         work: dict[str, Any] = {"concurrency_id": "model", "concurrency_limit": 2, "show_progress_on": [result]}
-        page.load(service.preview, speaker, preview, show_progress="hidden", **private)
-        speaker.change(service.preview, speaker, preview, show_progress="hidden", **private)
-        video.upload(service.sound_of, video, recording, **private)
-        sampler.change(follow, sampler, [level, bnf, intonation, shift], show_progress="hidden", **private)
-        button.click(service.convert, inputs, outputs, **private, **work)
-        examples.click(service.example, examples, recording, show_progress="hidden", **private).success(
-            service.convert, inputs, outputs, **private, **work
+        page.load(service.preview, speaker, preview, show_progress="hidden", **_PRIVATE)
+        speaker.change(service.preview, speaker, preview, show_progress="hidden", **_PRIVATE)
+        video.upload(service.sound_of, video, recording, **_PRIVATE)
+        sampler.change(follow, sampler, [level, bnf, intonation, shift], show_progress="hidden", **_PRIVATE)
+        button.click(service.convert, inputs, outputs, **_PRIVATE, **work)
+        examples.click(service.example, examples, recording, show_progress="hidden", **_PRIVATE).success(
+            service.convert, inputs, outputs, **_PRIVATE, **work
         )
         # The route has a level of its own, with no default, so that a caller who names a sampler gets that sampler's.
         any_level = gr.Number(None, label="Start level L′", precision=0, visible=False)
-        route = [any_level if component is level else component for component in inputs]
+        rate = gr.Number(SAMPLE_RATE, label="Sample rate", precision=0, visible=False)
+        route = [recording, speaker, sampler, any_level, bnf, seed, intonation, shift, rate]
         gr.Button(visible=False).click(service.convert, route, outputs, api_name="convert", **work)
     return page.queue(max_size=64)
 
 
-def serve(model: str | None, host: str | None = None, port: int | None = None, device: str = "auto") -> None:
+def serve(
+    model: str | None, host: str | None = None, port: int | None = None, device: str = "auto", own_voices: bool = True
+) -> None:
     """Load a model, warm it, and serve the page until stopped."""
+    own_voices = own_voices and os.environ.get("VOICEGRAD_OWN_VOICES", "on").lower() not in ("off", "0", "false", "no")
     theme = gr.themes.Default(primary_hue="indigo", font=["system-ui", "sans-serif"], font_mono=["monospace"])
-    build(VoiceGrad.from_pretrained(model, device="cpu" if is_zerogpu() else device)).launch(
+    build(VoiceGrad.from_pretrained(model, device="cpu" if is_zerogpu() else device), own_voices).launch(
         server_name=host,
         server_port=port,
         share=False,

@@ -94,7 +94,13 @@ def _explaining_payment(hardware: str | None) -> Iterator[None]:
 
 
 def push_space(
-    space_id: str, model_id: str, hardware: str | None, private: bool, token: str | None, sleep_time: int | None = None
+    space_id: str,
+    model_id: str,
+    hardware: str | None,
+    private: bool,
+    token: str | None,
+    sleep_time: int | None = None,
+    own_voices: bool = True,
 ) -> str:
     """Create or update a Space that serves a model from the Hub. Returns its URL."""
     if hardware is not None and hardware not in (known := [choice.value for choice in SpaceHardware]):
@@ -115,6 +121,8 @@ def push_space(
         )
         files = _files(model_id, card_on_hub(api, url.repo_id, repo_type="space"))
         api.add_space_variable(url.repo_id, "VOICEGRAD_MODEL", model_id)
+        if not own_voices:  # pushing again without the flag must not turn them back on
+            api.add_space_variable(url.repo_id, "VOICEGRAD_OWN_VOICES", "off")
         operations = [CommitOperationAdd(name, content) for name, content in files.items()]
         api.create_commit(url.repo_id, operations, commit_message="Upload the VoiceGrad demo", repo_type="space")
         if wanted:  # a Space that already existed kept its own

@@ -2,11 +2,10 @@
 
 import os
 import re
+import tomllib
 from collections.abc import Iterable
 from pathlib import Path, PureWindowsPath
 from typing import Any
-
-import tomllib
 
 from .errors import VoiceGradError
 from .text_files import decode_unicode, line_of

@@ -24,6 +24,8 @@ class GeluLinear(nn.Linear):
 class Block(nn.Module):
     """A 1-D ConvNeXt block on (batch, frames, width)."""
 
+    frame_multiple = 1  # `mix` pads to this; `cpu_kernels` raises it, and says why
+
     def __init__(self, width: int, kernel: int) -> None:
         super().__init__()
         self.taps = nn.Parameter(torch.empty(kernel, width).uniform_(-(kernel**-0.5), kernel**-0.5))
@@ -32,9 +34,13 @@ class Block(nn.Module):
 
     def mix(self, x: Tensor) -> Tensor:
         """A depthwise convolution in time."""
+        frames = x.shape[1]
+        if spare := -frames % self.frame_multiple:
+            x = torch.cat([x, x.new_zeros(len(x), spare, x.shape[2])], dim=1)
         image = x[:, None].permute(0, 3, 1, 2)  # channels-last, so nothing is copied
         weight = self.taps.T[:, None, None]
-        return F.conv2d(image, weight, padding=(0, len(self.taps) // 2), groups=len(weight)).permute(0, 2, 3, 1)[:, 0]
+        mixed = F.conv2d(image, weight, padding=(0, len(self.taps) // 2), groups=len(weight))
+        return mixed.permute(0, 2, 3, 1)[:, 0, :frames]
 
     def forward(self, x: Tensor, style: Tensor | None, adapter: Adapter | None) -> Tensor:
         """`style` is a scale and a shift, (batch, 2, width). `adapter` holds this block's matrices only."""

@@ -1,19 +1,35 @@
-"""Copies of the networks that only run forwards, on a CPU, as fast as it can."""
+"""Copies of the networks that only run forwards, on a CPU, as fast as it can.
+
+oneDNN compiles code for every shape that it meets and keeps up to a thousand of them, at as much as 0.6 MiB each.
+So it is only shown lengths that are multiples of FRAME_MULTIPLE, and a server's memory stays level.
+"""
 
 import copy
 from functools import cache
 from typing import TypeVar
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor, nn
 
 from ..support.devices import has_bfloat16
 from .content import ContentEncoder
-from .convnext import GeluLinear, Stack
+from .convnext import Block, GeluLinear, Stack
 
 PRECISIONS = ("auto", "float32")
+FRAME_MULTIPLE = 64
+_LIGHT, _TILE = 150_000, 256  # a layer with fewer weights is run so many rows at a time, which leaves it four shapes
 
 Module = TypeVar("Module", bound=nn.Module)
+
+
+def _with_spare_rows(x: Tensor) -> Tensor:
+    """(rows, width), lengthened to a multiple of FRAME_MULTIPLE with rows whose values don't matter."""
+    rows, width = len(x) + -len(x) % FRAME_MULTIPLE, x.shape[1]
+    room = x.untyped_storage().nbytes() // x.element_size() - int(x.storage_offset())
+    if x.is_contiguous() and room >= rows * width:  # another layer's output still has its own, so nothing is copied
+        return x.as_strided((rows, width), (width, 1))
+    return torch.cat([x, x.new_zeros(rows - len(x), width)])
 
 
 class PackedLinear(nn.Module):
@@ -24,15 +40,46 @@ class PackedLinear(nn.Module):
 
     def __init__(self, layer: nn.Linear) -> None:
         super().__init__()
-        self.dtype = layer.weight.dtype
+        self.dtype, self.light = layer.weight.dtype, layer.weight.numel() < _LIGHT
         self.packed = torch.ops.mkldnn._reorder_linear_weight(layer.weight.detach(), 512)
         self.offset = None if layer.bias is None else layer.bias.detach()
         self.after, self.variant = ("gelu", "none") if isinstance(layer, GeluLinear) else ("none", "")
 
     def forward(self, x: Tensor) -> Tensor:
-        return torch.ops.mkldnn._linear_pointwise(
-            x.to(self.dtype), self.packed, self.offset, self.after, [], self.variant
-        )
+        rows = x.to(self.dtype).reshape(-1, x.shape[-1])
+        given = _with_spare_rows(rows) if len(rows) > 1 else rows
+        parts = [
+            torch.ops.mkldnn._linear_pointwise(part, self.packed, self.offset, self.after, [], self.variant)
+            for part in (given.split(_TILE) if self.light else [given])
+        ]
+        y = torch.cat(parts) if len(parts) > 1 else parts[0]
+        return y[: len(rows)].view(*x.shape[:-1], y.shape[-1])
+
+
+class PaddedConvolution(nn.Module):
+    """A convolution in time whose own padding is zeros, so that more of them change nothing."""
+
+    def __init__(self, layer: nn.Conv1d | nn.ConvTranspose1d) -> None:
+        super().__init__()
+        self.layer = layer
+
+    @property
+    def weight(self) -> Tensor:
+        return self.layer.weight
+
+    def forward(self, x: Tensor) -> Tensor:
+        frames, stride = x.shape[-1], self.layer.stride[0]
+        if self.layer.transposed:
+            spare = -frames % FRAME_MULTIPLE
+            surplus = spare * stride
+        else:
+            spare = -frames % (stride * FRAME_MULTIPLE)
+            moves = (
+                frames + 2 * int(self.layer.padding[0]) - self.layer.dilation[0] * (self.layer.kernel_size[0] - 1) - 1
+            )
+            surplus = (moves + spare) // stride - moves // stride
+        y = self.layer(F.pad(x, (0, spare)))
+        return y[..., : y.shape[-1] - surplus]
 
 
 @cache
@@ -67,4 +114,10 @@ def accelerate(module: Module, precision: str) -> Module:
             if isinstance(part, Stack | ContentEncoder):
                 part.bfloat16()
     pack(module)
+    for parent in list(module.modules()):
+        if isinstance(parent, Block):
+            parent.frame_multiple = FRAME_MULTIPLE
+        for name, child in parent.named_children():
+            if isinstance(child, nn.Conv1d | nn.ConvTranspose1d) and child.padding_mode == "zeros":
+                setattr(parent, name, PaddedConvolution(child))
     return module

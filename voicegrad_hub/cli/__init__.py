@@ -19,10 +19,12 @@ def _speakers(arguments: argparse.Namespace) -> None:
 
 
 def _benchmark(arguments: argparse.Namespace) -> None:
-    from .benchmark import benchmark, benchmark_long
+    from .benchmark import benchmark, benchmark_lengths, benchmark_long
 
     if arguments.long:
         print(benchmark_long(arguments.model, arguments.precision))
+    elif arguments.lengths:
+        print(benchmark_lengths(arguments.model, arguments.precision))
     else:
         print(benchmark(arguments.model, arguments.precision, arguments.rounds))
 
@@ -43,7 +45,9 @@ def _parser() -> argparse.ArgumentParser:
         "--precision", choices=["auto", "float32"], default="auto", help="float32 is older processors' path"
     )
     timing.add_argument("--rounds", type=int, default=5, metavar="N", help="turns that each takes (default: 5)")
-    timing.add_argument("--long", action="store_true", help="measure time and memory on 3, 30 and 60 minutes instead")
+    instead = timing.add_mutually_exclusive_group()
+    instead.add_argument("--long", action="store_true", help="measure time and memory on 3, 30 and 60 minutes instead")
+    instead.add_argument("--lengths", action="store_true", help="measure memory over many lengths instead")
     timing.set_defaults(handler=_benchmark)
     return parser
 

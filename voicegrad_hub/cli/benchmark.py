@@ -35,6 +35,7 @@ from ..support.text import table
 from . import baselines
 
 _SECONDS = 10
+_LENGTHS, _LONGEST = 60, 30  # recordings, and seconds
 _STAGES = {
     "pitch and loudness": (pipeline, "analyse"),
     "source mel": (pipeline, "source_mel"),
@@ -62,25 +63,43 @@ def _machine(precision: str) -> str:
     return f"{processor}, {torch.get_num_threads()} threads, PyTorch {torch.__version__}, precision {precision}."
 
 
+def _memory(peak: bool, fine: bool = False) -> str:
+    """This process's, now or at its greatest."""
+    if sys.platform == "linux":  # its `getrusage` would count the parent's memory too
+        field = "VmHWM" if peak else "VmRSS"
+        size = int(re.findall(rf"{field}:\s*(\d+)", Path("/proc/self/status").read_text())[0]) << 10
+    elif sys.platform != "win32" and peak:
+        import resource
+
+        size = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    else:
+        return "unmeasured"
+    return f"{size / 2**20:,.0f} MiB" if fine else f"{size / 2**30:.2f} GiB"
+
+
 def _convert_file(model: str | None, precision: str, source: Path) -> tuple[float, str]:
     """The seconds from file to file with a warm model, and this process's peak memory."""
     converter = VoiceGrad.from_pretrained(model, precision=precision)
     converter.convert(examples.GREETING, converter.speakers[0], progress=False)
     seconds = _seconds(lambda: converter.convert(source, converter.speakers[0]).save(source.with_name("out.wav")))
-    if sys.platform == "win32":
-        return seconds, "unmeasured"
-    if sys.platform == "linux":  # its `getrusage` would count the parent's memory too
-        peak = int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0]) << 10
-    else:
-        import resource
-
-        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return seconds, f"{peak / 2**30:.2f} GiB"
+    return seconds, _memory(peak=True)
 
 
-def _in_new_process(model: str | None, precision: str, source: Path) -> tuple[float, str]:
+def _convert_lengths(model: str | None, precision: str, lengths: list[int]) -> list[list[str]]:
+    """Memory after the first recording, and after every tenth from there."""
+    converter, wave, rows = VoiceGrad.from_pretrained(model, precision=precision), _speech(), []
+    for done, samples in enumerate(lengths):
+        converter.convert((SAMPLE_RATE, np.resize(wave, samples)), converter.speakers[0], progress=False)
+        if done % 10 == 0:
+            rows.append(
+                [f"{done} more" if done else "the longest", *(_memory(peak, fine=True) for peak in (False, True))]
+            )
+    return rows
+
+
+def _in_new_process(work: Callable[..., Any], *arguments: object) -> Any:
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(_convert_file, model, precision, source).result()
+        return pool.submit(work, *arguments).result()
 
 
 @contextmanager
@@ -148,7 +167,7 @@ def benchmark(model: str | None, precision: str, rounds: int) -> str:
 
     with tempfile.TemporaryDirectory() as folder:
         soundfile.write(source := Path(folder, "in.wav"), wave, SAMPLE_RATE)
-        _, memory = _in_new_process(model, precision, source)
+        _, memory = _in_new_process(_convert_file, model, precision, source)
         cold = _cold_start(model, speaker, source, rounds)
     ratios = [
         [name, f"{seconds:.3f}", *(f"{other / seconds:.1f}" for other in (_SECONDS, *map(median.__getitem__, theirs)))]
@@ -174,7 +193,15 @@ def benchmark_long(model: str | None, precision: str) -> str:
             with soundfile.SoundFile(source := Path(folder, "in.wav"), "w", rate, 2, "PCM_16") as file:
                 for _ in range(minutes * 60 // _SECONDS):
                     file.write(stereo)
-            seconds, memory = _in_new_process(model, precision, source)
+            seconds, memory = _in_new_process(_convert_file, model, precision, source)
         rows.append([str(minutes), f"{seconds:.1f}", memory])
     heading = f"A 44.1 kHz stereo WAV, file in to file out. {_machine(precision)}"
     return heading + "\n\n" + table(["minutes", "seconds", "peak memory"], rows)
+
+
+def benchmark_lengths(model: str | None, precision: str) -> str:
+    """What a server sees: one process, and recordings that each have a new length."""
+    seconds = [_LONGEST, *np.random.default_rng(0).permutation(np.geomspace(0.5, _LONGEST, _LENGTHS, endpoint=False))]
+    rows = _in_new_process(_convert_lengths, model, precision, [int(each * SAMPLE_RATE) for each in seconds])
+    heading = f"Recordings from 0.5 to {_LONGEST} seconds long, in one process. {_machine(precision)}"
+    return heading + "\n\n" + table(["after", "memory", "peak memory"], rows)

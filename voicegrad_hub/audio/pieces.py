@@ -1,5 +1,6 @@
 """Long recordings are worked on in overlapping pieces, so that memory and time grow only with their length."""
 
+from collections.abc import Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -34,7 +35,12 @@ class Piece(NamedTuple):
         whole[self.start * scale :][: len(part)] += part.cpu() * weight.view(-1, *[1] * (part.ndim - 1))
 
 
-def split(frames: int) -> list[Piece]:
-    count = -(-frames // PIECE)
-    joins = [frames * i // count for i in range(count + 1)]
-    return [Piece(max(first - CONTEXT, 0), first, last, min(last + CONTEXT, frames)) for first, last in pairwise(joins)]
+def split(frames: int, breaks: Sequence[int] = ()) -> list[Piece]:
+    """No piece sees further across one of the `breaks` than its fade needs. They are at least two fades apart."""
+    pieces = []
+    for begin, end in pairwise([0, *breaks, frames]):
+        count = -(-(end - begin) // PIECE)
+        joins = [begin + (end - begin) * i // count for i in range(count + 1)]
+        start, stop = max(begin - _FADE, 0), min(end + _FADE, frames)
+        pieces += [Piece(max(a - CONTEXT, start), a, b, min(b + CONTEXT, stop)) for a, b in pairwise(joins)]
+    return pieces

@@ -1,4 +1,4 @@
-"""What a recording holds: its speech, pitch, level and mel."""
+"""What a recording holds: its speech, turns, pitch, level and mel."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -11,18 +11,28 @@ from ..audio.mel import HOP, MEL_FLOOR, Samples, log_mel, mel_from_magnitude, po
 from ..audio.pieces import Piece, split
 from ..audio.speech_level import standardise
 from ..networks.pitch import Pitch, bridge
+from .activity import Cues, find_speech, prominence, steady_share
 from .engine import Engine
-from .loudness import Dynamics, apply_gain, prominence
+from .loudness import Dynamics, apply_gain, power_curve
+from .mains import without_buzz
+from .turns import find_turns, timbre
+
+_OVERSHADOWED = 0.03  # of the loudest turn's power
 
 
 @dataclass
 class Recording:
     """A source, analysed. Everything is on the CPU, with one value or row a frame."""
 
-    wave: Samples
+    wave: Samples  # without its mains buzz
     dynamics: Dynamics
     gain: np.ndarray
     pitch: Pitch
+
+    @property
+    def pieces(self) -> list[Piece]:
+        """Each lies within one turn, so that what is averaged over a piece is one person's."""
+        return split(len(self.gain), [turn.start for turn in self.dynamics.turns[1:]])
 
     def levelled(self, piece: Piece) -> Tensor:
         wave = _excerpt(self.wave, piece).copy()
@@ -44,16 +54,32 @@ def track(frames: int, read: Callable[[Piece], list[Tensor]]) -> list[Tensor]:
     return [torch.cat(curves) for curves in zip(*parts, strict=True)]
 
 
-def analyse(engine: Engine, wave: Samples) -> Recording:
+def _listen(engine: Engine, wave: Samples, buzz: np.ndarray) -> tuple[Cues, np.ndarray]:
+    """The signs of speech in each frame, and its timbre."""
+
     def read(piece: Piece) -> list[Tensor]:
         magnitude = power(stft(torch.from_numpy(standardise(_excerpt(wave, piece))))).sqrt()
         mel = mel_from_magnitude(magnitude)
-        return [*engine.networks.tracker(mel.to(engine.device), magnitude.to(engine.device)), prominence(mel)]
+        pitch = engine.networks.tracker(mel.to(engine.device), magnitude.to(engine.device))
+        return [*pitch, prominence(mel), steady_share(magnitude), timbre(mel)]
 
-    f0, voicing, standing_out = track(len(wave) // HOP + 1, read)
-    dynamics = Dynamics(wave, standing_out.numpy(), voicing.numpy())
-    pitch = Pitch(bridge(f0, torch.from_numpy(dynamics.voiced)), voicing)
-    return Recording(wave, dynamics, dynamics.levelling(), pitch)
+    f0, voicing, standing_out, steady, envelope = (curve.numpy() for curve in track(len(buzz), read))
+    return Cues(power_curve(wave), buzz, f0, voicing, standing_out, steady), envelope
+
+
+def analyse(engine: Engine, wave: Samples) -> Recording:
+    wave, buzz = without_buzz(wave)
+    cues, envelope = _listen(engine, wave, buzz)
+    speech, voiced, voicing = find_speech(cues)
+    turns, f0 = find_turns(envelope, cues.f0, voiced, cues.power), cues.f0
+    levels = [cues.power[turn].mean() for turn in turns]
+    for turn, level in zip(turns, levels, strict=True):
+        if level < _OVERSHADOWED * max(levels):  # the tracker heard it at a level that someone louder had set
+            own, _ = _listen(engine, wave[turn.start * HOP : turn.stop * HOP - 1], buzz[turn])
+            (speech[turn], voiced[turn], voicing[turn]), f0[turn] = find_speech(own), own.f0
+    dynamics = Dynamics(cues.power, speech, voiced, turns)
+    joined = torch.cat([bridge(torch.from_numpy(f0[turn]), torch.from_numpy(voiced[turn])) for turn in turns])
+    return Recording(wave, dynamics, dynamics.levelling(), Pitch(joined, torch.from_numpy(voicing)))
 
 
 def source_mel(recording: Recording) -> Tensor:

@@ -16,7 +16,7 @@ from .conversion import pipeline
 from .conversion.analysis import analyse, source_mel
 from .conversion.engine import Engine
 from .conversion.learning import learn
-from .conversion.reference import find_speech, read_reference
+from .conversion.reference import gather_speech, read_reference
 from .conversion.result import Conversion
 from .conversion.settings import Speaker, available_samplers, resolve
 from .conversion.transport import convert_mel
@@ -150,7 +150,7 @@ class VoiceGrad(Pretrained):
             )
         waves = read_reference(reference)
         with self._engine().running() as engine:
-            return learn(engine, find_speech(engine, waves), self._networks)
+            return learn(engine, gather_speech(engine, waves), self._networks)
 
     def with_voice(self, name: str, voice: LearnedVoice, description: str = "") -> "VoiceGrad":
         """A new model that also has a learned voice, under the id `name`. This one stays as it is."""

@@ -76,7 +76,7 @@ def test_only_the_start_of_a_long_reference_is_analysed(model, woman, monkeypatc
     heard, analyse = [], reference.analyse
     monkeypatch.setattr(reference, "analyse", lambda engine, wave: heard.append(len(wave)) or analyse(engine, wave))
     with model._engine().running() as engine:
-        passage = reference.find_speech(engine, reference.read_reference((RATE, np.tile(woman, 150))))
+        passage = reference.gather_speech(engine, reference.read_reference((RATE, np.tile(woman, 150))))
     assert 90 <= passage.seconds < 110 and sum(heard) < 160 * RATE
 
 

@@ -41,6 +41,14 @@ def test_our_content_encoder_is_whispers(man):
         torch.testing.assert_close(ours, encoder(features).last_hidden_state[0], atol=5e-3, rtol=1e-3)
 
 
+def test_attention_in_bfloat16_ignores_its_padding():
+    torch.manual_seed(0)
+    attention, x = ContentEncoder(64, 1).layers[0].self_attn, torch.randn(1, 5, 64)
+    with torch.no_grad():
+        expected = attention(x)
+        torch.testing.assert_close(attention.bfloat16()(x.bfloat16()).float(), expected, atol=0.02, rtol=0)
+
+
 @pytest.mark.parametrize("speed", [0.7, 1, 2.6])
 def test_the_tracker_follows_deep_and_high_voices(model, man, speed):
     wave = standardise(resampled(man, RATE / speed))

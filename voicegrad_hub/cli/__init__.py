@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from ..support.terminal import run
 from ..support.text import printable
-from . import convert, publish
+from . import convert, learn_voice, publish
 
 
 def _speakers(arguments: argparse.Namespace) -> None:
@@ -36,6 +36,7 @@ def _parser() -> argparse.ArgumentParser:
     model.add_argument("--model", metavar="M", help="a folder or a Hub id (default: the bundled model)")
 
     convert.register(commands, model)
+    learn_voice.register(commands, model)
     commands.add_parser("speakers", parents=[model], help="list the voices").set_defaults(handler=_speakers)
 
     publish.register(commands, model)

@@ -14,13 +14,14 @@ from ..audio.reading import Source, read_timed
 from ..networks.pitch import Pitch
 from ..support.errors import AudioError
 from .analysis import Recording, analyse, source_mel
+from .curves import widen
 from .engine import Engine
 
 LEAST_SECONDS, MOST_SECONDS = 2, 90  # of speech
 SEARCHED_SECONDS = 600  # of a reference, from its start
 _SECOND = SAMPLE_RATE / HOP  # frames
 _STRETCH = 20 * SAMPLE_RATE  # samples that are analysed at once
-_WINDOW = 94  # frames over which speech is told from music: 1.5 s
+_WINDOW = 95  # frames over which speech is told from music: 1.5 s
 _PAUSE = 10  # frames of a pause that are kept on each side of speech
 
 
@@ -47,8 +48,8 @@ def read_reference(reference: Source | Sequence[Source]) -> list[Samples]:
     return waves
 
 
-def _windows(curve: np.ndarray, size: int = _WINDOW) -> np.ndarray:
-    return sliding_window_view(np.pad(curve, (size // 2, (size - 1) // 2), "symmetric"), size)
+def _windows(curve: np.ndarray) -> np.ndarray:
+    return sliding_window_view(np.pad(curve, _WINDOW // 2, "symmetric"), _WINDOW)
 
 
 def talking(recording: Recording, mel: Tensor) -> np.ndarray:
@@ -68,14 +69,14 @@ def _passage(engine: Engine, wave: Samples) -> Passage:
     recording = analyse(engine, wave)
     mel = source_mel(recording)
     speech = talking(recording, mel)
-    kept = torch.from_numpy(_windows(speech, 2 * _PAUSE + 1).any(-1))
-    frames = torch.from_numpy(np.pad(wave, (0, len(mel) * HOP - len(wave)))).view(-1, HOP)
+    kept = torch.from_numpy(widen(speech, _PAUSE))
+    frames = torch.from_numpy(np.pad(recording.wave, (0, len(mel) * HOP - len(wave)))).view(-1, HOP)
     levelled = frames * torch.from_numpy(recording.gain).float()[:, None]
     pitch, voiced = Pitch(*(curve[kept] for curve in recording.pitch)), torch.from_numpy(recording.dynamics.voiced)
     return Passage(mel[kept], pitch, voiced[kept], levelled[kept], speech.sum() / _SECOND)
 
 
-def find_speech(engine: Engine, waves: Sequence[Samples], most: float = MOST_SECONDS) -> Passage:
+def gather_speech(engine: Engine, waves: Sequence[Samples], most: float = MOST_SECONDS) -> Passage:
     """About the first `most` seconds of speech in some recordings, joined."""
     found: list[Passage] = []
     for part in (part for wave in waves for part in np.array_split(wave, -(-len(wave) // _STRETCH))):

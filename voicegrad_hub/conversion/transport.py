@@ -87,7 +87,7 @@ def convert_mel(
     f0 = torch.zeros(frames) if settings.sampler == "fast" else None
     voice = _target(engine, settings)
     melody = _melody(settings, recording, voice) if recording and f0 is not None else None
-    for piece in split(frames):
+    for piece in recording.pieces if recording else split(frames):
         content = pitch = None
         if recording and settings.bnf:
             content = engine.content(recording.levelled(piece))[None]

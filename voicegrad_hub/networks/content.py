@@ -9,7 +9,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from ..audio.mel import HOP, N_MELS, SAMPLE_RATE, filterbank, power, stft
-from .convnext import GeluLinear
+from .convnext import FRAME_MULTIPLE, GeluLinear
 
 _N_FFT, _HOP = 400, 160  # samples; Whisper's own mel
 _STRIDE = 2 * _HOP  # samples between its output frames
@@ -31,7 +31,11 @@ class _Attention(nn.Module):
             p(x).unflatten(-1, (-1, _HEAD_WIDTH)).transpose(1, 2) for p in (self.q_proj, self.k_proj, self.v_proj)
         )
         if q.dtype == torch.bfloat16 and q.is_cpu:  # there, the fused kernel takes twice as long
-            mixed = (q * _HEAD_WIDTH**-0.5 @ k.contiguous().mT).softmax(-1) @ v.contiguous()
+            frames = x.shape[1]
+            q, k, v = (F.pad(each, (0, 0, 0, -frames % FRAME_MULTIPLE)).contiguous() for each in (q, k, v))
+            scores = q * _HEAD_WIDTH**-0.5 @ k.mT
+            scores[..., frames:] = -torch.inf
+            mixed = (scores.softmax(-1) @ v)[:, :, :frames]
         else:
             mixed = F.scaled_dot_product_attention(q, k, v)
         return self.out_proj(mixed.transpose(1, 2).flatten(2))

@@ -6,6 +6,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+FRAME_MULTIPLE = 64  # of the lengths that a CPU's kernels are shown; `cpu_kernels` says why
+
 
 class Adapter(NamedTuple):
     """Low-rank corrections to some blocks, which give a voice added later room of its own."""

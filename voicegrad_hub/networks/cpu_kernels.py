@@ -14,10 +14,9 @@ from torch import Tensor, nn
 
 from ..support.devices import has_bfloat16
 from .content import ContentEncoder
-from .convnext import Block, GeluLinear, Stack
+from .convnext import FRAME_MULTIPLE, Block, GeluLinear, Stack
 
 PRECISIONS = ("auto", "float32")
-FRAME_MULTIPLE = 64
 _LIGHT, _TILE = 150_000, 256  # a layer with fewer weights is run so many rows at a time, which leaves it four shapes
 
 Module = TypeVar("Module", bound=nn.Module)

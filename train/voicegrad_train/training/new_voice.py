@@ -10,7 +10,7 @@ from tqdm import tqdm
 
 from voicegrad_hub.conversion.engine import Engine
 from voicegrad_hub.conversion.learning import Lesson, best_readout, first_hearing
-from voicegrad_hub.conversion.reference import find_speech, read_reference
+from voicegrad_hub.conversion.reference import gather_speech, read_reference
 from voicegrad_hub.networks.bundle import Networks
 from voicegrad_hub.networks.config import Config, Voice
 from voicegrad_hub.networks.score import VOICE_WIDTH, ScoreNetwork
@@ -49,7 +49,7 @@ def from_a_learned_voice(config: Config, base: Networks, files: list[Path], step
     """As `learn_voice` does it, with more copies, more steps, and adapters."""
     steps = steps or _LEARNED_STEPS
     with Engine(config, base, "auto", None).running() as engine:
-        passage = find_speech(engine, read_reference(files), most=600)
+        passage = gather_speech(engine, read_reference(files), most=600)
         row, usual, lesson = first_hearing(engine, passage, min(_COPIED_FRAMES, 100 * steps))
     networks, lesson = _alone(config, base).to(engine.device), Lesson(*(part.clone() for part in lesson))
     score = networks.score

@@ -112,3 +112,9 @@ def serving(command, environment, folder):
             yield url
         finally:
             server.kill()
+
+
+def rows(text):
+    """The cells of some Markdown tables, by each row's first."""
+    lines = [[cell.strip() for cell in line.split("|")[1:-1]] for line in text.splitlines() if line.startswith("|")]
+    return {line[0]: line[1:] for line in lines}

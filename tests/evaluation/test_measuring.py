@@ -7,7 +7,7 @@ import pytest
 import soundfile
 import torch
 
-from helpers import RATE, TEXT, decibels, median_pitch, pitch_track, semitones
+from helpers import RATE, TEXT, decibels, median_pitch, pitch_track, rows, semitones
 from voicegrad_hub import cli
 from voicegrad_hub.cli import baselines, benchmark
 from voicegrad_hub.networks.config import read_config
@@ -41,11 +41,6 @@ def test_the_hard_copies_are_what_their_names_say(woman):
     assert decibels(augment.band_limit(copies["by telephone"], 5000, 7500)) < decibels(copies["by telephone"]) - 35
 
 
-def rows(text):
-    lines = [[cell.strip() for cell in line.split("|")[1:-1]] for line in text.splitlines() if line.startswith("|")]
-    return {line[0]: line[1:] for line in lines}
-
-
 def test_evaluate_prints_records_and_draws(model, man, tmp_path, capsys, monkeypatch):
     speech, lines = man[: 2 * RATE], ["path\ttext"]
     readings = {speaker: model.convert((RATE, speech), speaker, seed=0).audio for speaker in ("slt", "bdl")}
@@ -65,7 +60,7 @@ def test_evaluate_prints_records_and_draws(model, man, tmp_path, capsys, monkeyp
     for slow in ("very low", "child-high", "whispered", "fast"):
         monkeypatch.delitem(conditions.CONDITIONS, slow)
     wanted = ["parallel", "unseen", "room", "hard", "paper", "levels", "controls"]
-    options = ["--speakers", "slt", "--record", "--pictures", tmp_path, "--reports", *wanted]
+    options = ["--speakers", "slt", "--record", "--allow-fewer", "--pictures", tmp_path, "--reports", *wanted]
     assert main(list(map(str, ["evaluate", "--corpus", tmp_path, "--model", tmp_path / "model", *options]))) == 0
     printed = rows(capsys.readouterr().out)
     assert printed["DPM+BNF"][0].endswith("(6.37)")

@@ -3,6 +3,7 @@
 import pytest
 from huggingface_hub import ModelCard
 
+from helpers import SECOND_GENERATION
 from voicegrad_hub.cli import main
 from voicegrad_hub.support.errors import VoiceGradWarning
 
@@ -91,3 +92,16 @@ def test_a_folders_edits_are_pushed_unless_the_hub_has_others(here, tiny_model, 
     with pytest.warns(VoiceGradWarning, match="were not pushed"):
         tiny_model().save_pretrained(saved, repo_id="me/voices", push_to_hub=True)
     assert repo.files["README.md"].endswith(b"To my sister.\nAnd to the Hub.\n")
+
+
+def test_a_card_claims_only_what_its_networks_can_do(tiny_model):
+    first, second = (str(tiny_model(**shape).generate_model_card()) for shape in ({}, SECOND_GENERATION))
+    for words in ("nothing above 8 kHz", "comes out voiced"):
+        assert words in first and words not in second
+    for words in ("48_000", "learn_voice"):
+        assert words in second and words not in first
+    assert "{{" not in first + second
+
+
+def test_the_bundled_card_lists_the_languages_that_were_measured(model):
+    assert {"en", "pl", "tr", "zh"} < set(model.generate_model_card().data.language)

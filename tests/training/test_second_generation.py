@@ -106,3 +106,23 @@ def test_batches_are_read_ahead_and_come_in_order():
     assert next(batches) == 3
     assert reached.wait(30)  # though nobody has asked for it
     assert list(batches) == list(range(4, 20))
+
+
+def test_steps_and_share_make_a_run_smaller(project, capsys):
+    assert main([*project(["vocoder"], steps=500, data="share = 0.7"), "--steps", "2"]) == 0
+    assert "step 2/2" in capsys.readouterr().err
+    some = set(Path("cache").iterdir())
+    assert main([*project(["vocoder"], steps=1, output="whole"), "--steps", "2"]) == 0
+    assert "step 1/1" in capsys.readouterr().err
+    assert (len(some), len(set(Path("cache").iterdir()))) == (6, 9)
+
+
+def test_a_stage_can_reuse_another_stages_copies(project):
+    arguments = project(["encoder", "score"], steps=2, extra="revoiced = 0.5\nrevoiced_copies = 1")
+    recipe = Path("recipe.toml").read_text()
+    Path("recipe.toml").write_text(recipe + 'revoiced_like = "encoder"')
+    assert main(arguments) == 0
+    assert len(list(Path("cache").glob("*-*"))) == 6
+    Path("recipe.toml").write_text(recipe)
+    assert main([*arguments, "--output", "anew"]) == 0
+    assert len(list(Path("cache").glob("*-*"))) == 12

@@ -16,7 +16,7 @@ _REPORTS = (
 def _fit(arguments: argparse.Namespace) -> None:
     from .recipe import read_lineage
 
-    *parents, recipe = read_lineage(arguments.recipe)
+    *parents, recipe = (each.shortened(arguments.steps) for each in read_lineage(arguments.recipe))
 
     from .processes import join
     from .training.fit import fit
@@ -72,6 +72,7 @@ def _parser() -> argparse.ArgumentParser:
         "--cache", type=Path, metavar="DIR", help="for features, which runs can share (default: in the output)"
     )
     fit.add_argument("--stage", metavar="NAME", help="train only this stage, to run independent stages side by side")
+    fit.add_argument("--steps", type=_count, metavar="N", help="shorten every stage to at most this many steps")
     fit.set_defaults(handler=_fit)
 
     add = commands.add_parser("add-voice", parents=[model], help="add a voice from about 90 seconds of speech")

@@ -1,7 +1,7 @@
 """A recipe: the TOML file that says what to train, on what, and for how long."""
 
 import re
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Literal
 
@@ -32,9 +32,7 @@ class Data:
     layout: Layout = "auto"
     views: int = at_least(1, 8, 64)  # content features for each clip: its own, then those of altered copies
     background_views: int = at_least(1, 3, 64)
-    share: float = at_least(
-        0, 1.0, 1
-    )  # of the clips to use, at random; a short run gains more from steps than features
+    share: float = at_least(0, 1.0, 1)  # of the clips to use, at random
     own_view: bool = True  # false: the first view is altered too, though in no room, and silent ends are trimmed
     sung: float = at_least(0, 0.0, 1)  # the share of the clips that are also made into a song
     whispered: float = at_least(0, 0.0, 1)  # and into a whisper
@@ -106,6 +104,11 @@ class Recipe:
     model: Architecture | None = None
     voices: tuple[VoiceChoice, ...] = ()  # none means every speaker
     datasets: tuple[Dataset, ...] = ()
+
+    def shortened(self, steps: int | None) -> "Recipe":
+        """With no stage longer than `steps`."""
+        stages = (replace(stage, steps=min(stage.steps, steps or stage.steps)) for stage in self.stages)
+        return replace(self, stages=tuple(stages))
 
 
 def read_recipe(path: Path) -> Recipe:

@@ -8,7 +8,7 @@ from typing import Any
 
 import yaml
 
-from ..networks.config import Config, Figures
+from ..networks.config import Architecture, Config, Figures
 from ..support.files import replacing
 from ..support.text import markdown, table
 from .edits import read_card, stamped, updated
@@ -70,9 +70,26 @@ def _results(rows: Sequence[Figures]) -> list[dict[str, Any]]:
     ]
 
 
+def _languages(rows: Sequence[Figures]) -> list[str]:
+    """English, and those that were measured."""
+    found = (re.fullmatch(r".*-languages, ([a-z]{2,3})(-\w+)?", row.name) for row in rows)
+    return list(dict.fromkeys(["en", *(match[1] for match in found if match)]))
+
+
+def _lines_for(shape: Architecture, body: str) -> str:
+    """A line that starts with `{{ with KEY }}` or `{{ without KEY }}` stays only if that is true of the networks."""
+
+    def kept(line: re.Match[str]) -> str:
+        return line[3] if bool(getattr(shape, line[2])) == (line[1] == "with") else ""
+
+    return re.sub(r"^{{ (with|without) (\w+) }}(.*\n)", kept, body, flags=re.MULTILINE)
+
+
 def render_card(config: Config, repo_id: str | None) -> str:
     _, header, body = template("model_card.md").read_text(encoding="utf-8").split("---\n", 2)
-    metadata = {**yaml.safe_load(header), "license": config.license}
+    body = _lines_for(config.architecture, body)
+    languages = _languages(config.evaluation.rows if config.evaluation else ())
+    metadata = {**yaml.safe_load(header), "language": languages, "license": config.license}
     if config.license == "other":  # a recipe's default, for which the Hub wants a name
         metadata["license_name"] = "unspecified"
     if hub_ids := [dataset.hub_id for dataset in config.datasets if dataset.hub_id]:

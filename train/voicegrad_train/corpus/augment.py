@@ -6,7 +6,7 @@ import av
 import numpy as np
 import soxr
 from numpy.random import Generator
-from scipy import fft, signal
+from scipy import fft, ndimage, signal
 
 from voicegrad_hub.audio.mel import SAMPLE_RATE, Samples
 from voicegrad_hub.audio.speech_level import speech_rms, standardise
@@ -71,7 +71,7 @@ def whisper(wave: Samples, rng: Generator) -> Samples:
     padded = np.pad(wave, (0, 512))
     _, _, spectrum = signal.stft(padded, nperseg=384, noverlap=288)
     _, _, noise = signal.stft(rng.standard_normal(len(padded)), nperseg=384, noverlap=288)
-    envelope = np.sqrt(signal.convolve(np.abs(spectrum) ** 2, np.hanning(11)[:, None], "same", "direct"))
+    envelope = np.sqrt(ndimage.convolve1d(np.abs(spectrum) ** 2, np.hanning(11), axis=0, mode="constant"))
     _, breath = signal.istft(envelope * noise, nperseg=384, noverlap=288)
     return _filter(breath[: len(wave)].astype(np.float32), [100, 400, 1000], np.array([-30, -12, 0]))
 

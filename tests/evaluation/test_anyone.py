@@ -1,0 +1,97 @@
+"""The reports on other languages, real rooms, songs, learned voices and the top band."""
+
+import numpy as np
+import pytest
+import soundfile
+
+from helpers import RATE, TEXT, resampled, rows
+from voicegrad_hub.networks.config import read_config
+from voicegrad_train.cli import main
+from voicegrad_train.evaluation import anyone, judges
+from voicegrad_train.evaluation.verdicts import Judged
+
+
+@pytest.fixture(scope="module")
+def corpus(tmp_path_factory, model, man, woman):
+    folder, rng = tmp_path_factory.mktemp("corpus"), np.random.default_rng(0)
+    slt = model.convert((RATE, woman[: 3 * RATE]), "slt", seed=0, sample_rate=48_000).audio
+    files = {
+        "voices/slt/a": (slt, 48_000),
+        "test/slt/a": (slt, 48_000),
+        "test-studio/slt/a": (slt, 48_000),
+        "unseen/him/a": (man[: 3 * RATE], RATE),
+        "test-languages/en/a": (man, RATE),
+        "test-rooms/a": (resampled(rng.normal(0, 0.2, 6000) * np.exp(-np.arange(6000) / 900), 48_000), 48_000),
+        "test-noise/a": (rng.normal(0, 0.1, RATE), RATE),
+        "test-references/her/0": (np.resize(woman, 11 * RATE), RATE),
+        **{f"test-references/her/{i}": (woman[i * RATE :][: 3 * RATE], RATE) for i in (1, 2, 3)},
+    }
+    for name, (wave, rate) in files.items():
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
+        soundfile.write(folder / f"{name}.flac", wave, rate)
+    lines = ["path\ttext", f"unseen/him/a.flac\t{TEXT['man'][:50]}", f"test-languages/en/a.flac\t{TEXT['man']}"]
+    (folder / "transcripts.tsv").write_text("\n".join(lines))
+    return folder
+
+
+@pytest.fixture
+def evaluate(corpus, capsys, monkeypatch):
+    monkeypatch.setattr(judges, "dnsmos", lambda wave, real=judges.dnsmos: real(np.resize(wave, 145_000)))  # one window
+
+    def run(*options):
+        status = main(list(map(str, ["evaluate", "--corpus", corpus, "--speakers", "slt", *options])))
+        printed = capsys.readouterr()
+        return rows(printed.out) if status == 0 else printed.err
+
+    return run
+
+
+def test_languages_rooms_and_songs(evaluate):
+    found = evaluate("--reports", "languages", "real-rooms", "singing")
+    assert found["test-languages, mean"] == found["test-languages, en"]
+    added, source = (float(each.strip("()")) for each in found["test-languages, en"][4].split())
+    assert source < 10 and added < 10
+    converted, in_the_room = (float(each.strip("()")) for each in found["unseen, through a real room"][1].split())
+    assert converted > in_the_room + 0.5
+    assert float(found["all"][1]) > 70 and float(found["all"][2]) > 80
+
+
+def test_learned_voices_and_the_top_band(evaluate, monkeypatch, tmp_path):
+    monkeypatch.setattr(anyone, "_LENGTHS", (1, 10))
+    found = evaluate("--reports", "learned", "references", "top-band", "--clips-per-voice", 1, "--pictures", tmp_path)
+    assert float(found["test-references, voices from 10 s"][3]) == pytest.approx(float(found["10 s"][1]), abs=1e-3)
+    assert float(found["10 s"][1]) > 0.75 and "1 s" not in found and "10 s, through a real room" in found
+    assert float(found["learned her"][0]) == pytest.approx(float(found["real, all"][0]), abs=12)
+    assert (tmp_path / "top-band.png").exists()
+
+
+def test_recording_does_not_shrink_a_row_by_a_forgotten_flag(evaluate, model, tmp_path):
+    model.save_pretrained(tmp_path)
+    before, options = read_config(tmp_path / "config.json"), ["--model", tmp_path, "--reports", "unseen", "--record"]
+    assert "Nothing was recorded" in evaluate(*options)
+    assert read_config(tmp_path / "config.json") == before
+    evaluate(*options, "--allow-fewer")
+    clips = {row.name: row.clips for row in read_config(tmp_path / "config.json").evaluation.rows}
+    assert clips["unseen, any speaker"] == 1 and len(clips) == len(before.evaluation.rows)
+
+
+def test_each_clips_cer_is_capped_and_counts_only_letters_and_digits():
+    assert judges.capped_error_rate(["Çok güzel, 2!", "да"], ["çok-gizel 2", "нет нет нет"]) == pytest.approx(
+        100 * (1 / 9 + 1) / 2
+    )
+
+
+def test_in_tune_counts_frames_within_half_a_semitone():
+    def note(cents):
+        time = np.arange(RATE) / RATE
+        return sum(np.sin(2 * np.pi * 220 * 2 ** (cents / 1200) * k * time) / k for k in range(1, 9)) / 4
+
+    for cents, share in ((35, 1), (65, 0)):
+        voiced, kept, tuned = judges.in_tune(note(0), note(cents))
+        assert kept > 0.9 * voiced > 80 and tuned / kept == pytest.approx(share, abs=0.05)
+
+
+def test_a_verdict_is_kept_for_the_same_samples_only(man, tmp_path, monkeypatch):
+    asked = []
+    monkeypatch.setattr(judges, "mos", lambda wave: asked.append(wave) or len(asked))
+    assert [Judged(wave, None, tmp_path).mos for wave in (man, man.copy(), man / 2)] == [1, 1, 2]

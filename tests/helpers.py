@@ -12,6 +12,7 @@ import av
 import numpy as np
 import soxr
 from swift_f0 import SwiftF0
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from voicegrad_hub import examples
 from voicegrad_hub.networks.config import Architecture
@@ -118,3 +119,9 @@ def rows(text):
     """The cells of some Markdown tables, by each row's first."""
     lines = [[cell.strip() for cell in line.split("|")[1:-1]] for line in text.splitlines() if line.startswith("|")]
     return {line[0]: line[1:] for line in lines}
+
+
+def late_loss(output, stage, name):
+    """Over a stage's last steps. Runs of one seed draw the same batches, so theirs can be compared."""
+    events = EventAccumulator(f"{output}/run/{stage}").Reload().Scalars(f"loss/{name}")
+    return np.mean([event.value for event in events[-10:]])

@@ -43,6 +43,6 @@ def test_an_old_recipe_and_run_go_on(saved, capsys):
 def test_an_old_checkpoint_converts_a_recording_as_it_did(saved):
     """`converted-N` is every sixteenth frame of what the release of format N gave."""
     model = VoiceGrad.from_pretrained("checkpoint", precision="float32")
-    expected = load_file(FORMATS / f"converted-{saved}.safetensors")["mel"]
+    expected = load_file(FORMATS / f"converted-{saved}.safetensors")["mel"].numpy()
     mel = model.convert(examples.MAN, "b", intonation="target").mel[:, ::16]
     assert np.abs(mel - expected).mean() < 1e-3  # rounding may move one frame to the next pitch comb

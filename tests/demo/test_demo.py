@@ -209,7 +209,7 @@ def test_eight_visitors_each_get_their_own_result(url, model, man, tmp_path):
 
     with ThreadPoolExecutor(8) as pool:
         visits = list(pool.map(visit, range(8)))
-    for speaker, (path, result) in zip(model.speakers, visits, strict=True):
+    for speaker, (path, result) in zip(model.speakers[:8], visits, strict=True):
         np.testing.assert_allclose(soundfile.read(result)[0], model.convert(path, speaker, seed=0).audio, atol=1e-4)
 
 

@@ -13,7 +13,7 @@ from voicegrad_hub.cli import baselines, benchmark
 from voicegrad_hub.networks.config import read_config
 from voicegrad_train.cli import main
 from voicegrad_train.corpus import augment
-from voicegrad_train.evaluation import conditions, judges, reports
+from voicegrad_train.evaluation import command, conditions, judges, reports
 
 
 def test_mcd_and_lfc_follow_their_formulas_along_the_warping_path():
@@ -57,8 +57,7 @@ def test_evaluate_prints_records_and_draws(model, man, tmp_path, capsys, monkeyp
     model.save_pretrained(tmp_path / "model")
     monkeypatch.setattr(reports, "_SWEPT_LEVELS", {"dpm": (3,), "dsm": (20,)})
     monkeypatch.setattr(judges, "dnsmos", lambda wave, real=judges.dnsmos: real(np.resize(wave, 145_000)))  # one window
-    for slow in ("very low", "child-high", "whispered", "fast"):
-        monkeypatch.delitem(conditions.CONDITIONS, slow)
+    monkeypatch.setitem(command._CONDITIONS, "hard", ["by telephone"])  # the others are slow
     wanted = ["parallel", "unseen", "room", "hard", "paper", "levels", "controls"]
     options = ["--speakers", "slt", "--record", "--allow-fewer", "--pictures", tmp_path, "--reports", *wanted]
     assert main(list(map(str, ["evaluate", "--corpus", tmp_path, "--model", tmp_path / "model", *options]))) == 0

@@ -13,7 +13,7 @@ import torch
 from safetensors.torch import load_file
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
-from helpers import ALL_STAGES, RATE, ROOT, tiny_architecture
+from helpers import ALL_STAGES, RATE, ROOT, late_loss, tiny_architecture
 from voicegrad_hub import VoiceGrad, VoiceGradError, examples
 from voicegrad_hub.hub.locating import BUNDLED
 from voicegrad_hub.networks.config import read_config
@@ -51,14 +51,14 @@ def test_every_stage_trains_logs_and_gives_a_model(project, tmp_path, capsys):
     model = VoiceGrad.from_pretrained("out")
     assert model.speakers == ["her", "him"]
     assert np.isfinite(model.convert(examples.GREETING, "him").audio).all()
+    assert main(project(steps=40, output="still", extra="learning_rate = 0")) == 0
     for stage, name in (
         ("tracker", "pitch"),
-        ("vocoder", "phase"),
+        ("vocoder", "spectra"),
         ("score", "centre"),
         ("adversarial", "mel_discriminator"),
     ):
-        losses = [event.value for event in log(stage).Scalars(f"loss/{name}")]
-        assert np.mean(losses[-15:]) < np.mean(losses[:15]), stage
+        assert late_loss("out", stage, name) < late_loss("still", stage, name), stage
     tags = log("score").Tags()
     assert "valid/mel_error" in tags["scalars"] and tags["images"] and tags["audio"]
 
@@ -224,7 +224,7 @@ def test_revoiced_content_is_made_once_and_trained_on_by_its_share(project, tmp_
     assert main(project(["score"], extra=extra)) == 0
     copies = {file: file.stat().st_mtime_ns for file in set(tmp_path.glob("cache/*")) - own}
     assert len(copies) == 6 * 3
-    assert len(files) == 4 * 4 and {file.resolve() for file in files} <= copies.keys()
+    assert [file.resolve() in copies for file in files] == [True] * 4 * 4 + [False]  # the last is validation's
     for file in copies:
         original = load_file(file.with_stem(file.stem.split("-")[0]))["content0"]
         assert load_file(file)["content0"].shape == original.shape

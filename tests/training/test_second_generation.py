@@ -8,9 +8,8 @@ import pytest
 import soundfile
 import torch
 from safetensors.torch import load_file
-from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
-from helpers import RATE, ROOT, SECOND_GENERATION, resampled
+from helpers import RATE, ROOT, SECOND_GENERATION, late_loss, resampled
 from voicegrad_hub import VoiceGrad, VoiceGradError, examples
 from voicegrad_hub.hub.locating import BUNDLED
 from voicegrad_hub.networks.config import read_config
@@ -44,9 +43,10 @@ def places(project, man):
 def test_every_new_stage_learns_and_the_result_does_all_that_it_should(project, places, man):
     kinds = ["encoder", "top_band", "tracker", "score", "vocoder"]
     assert main(project(kinds, steps=24, data=DATA, extra="envelope = 1\ndistilled = 0.5", **SECOND_GENERATION)) == 0
+    still = "envelope = 1\nlearning_rate = 0"
+    assert main(project(kinds[:2], steps=24, output="still", data=DATA, extra=still, **SECOND_GENERATION)) == 0
     for stage, name in (("encoder", "envelope"), ("top_band", "levels")):
-        losses = [event.value for event in EventAccumulator(f"out/run/{stage}").Reload().Scalars(f"loss/{name}")]
-        assert np.mean(losses[-10:]) < np.mean(losses[:10]), stage
+        assert late_loss("out", stage, name) < late_loss("still", stage, name), stage
     assert load_file("out/model.safetensors")["reference.outlet.weight"].any()
     assert read_config(Path("out/config.json")).background_speakers == 0
     result = VoiceGrad.from_pretrained("out").convert((RATE, man), "him", sample_rate=48_000)

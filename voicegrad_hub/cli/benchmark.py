@@ -29,6 +29,7 @@ from ..conversion import pipeline
 from ..conversion.engine import Engine
 from ..conversion.loudness import Dynamics
 from ..model import VoiceGrad
+from ..networks.top_band import FULL_RATE
 from ..support.errors import VoiceGradError
 from ..support.optional import require
 from ..support.text import table
@@ -77,11 +78,12 @@ def _memory(peak: bool, fine: bool = False) -> str:
     return f"{size / 2**20:,.0f} MiB" if fine else f"{size / 2**30:.2f} GiB"
 
 
-def _convert_file(model: str | None, precision: str, source: Path) -> tuple[float, str]:
+def _convert_file(model: str | None, precision: str, source: Path, rate: int = SAMPLE_RATE) -> tuple[float, str]:
     """The seconds from file to file with a warm model, and this process's peak memory."""
     converter = VoiceGrad.from_pretrained(model, precision=precision)
     converter.convert(examples.GREETING, converter.speakers[0], progress=False)
-    seconds = _seconds(lambda: converter.convert(source, converter.speakers[0]).save(source.with_name("out.wav")))
+    convert = partial(converter.convert, source, converter.speakers[0], sample_rate=rate)
+    seconds = _seconds(lambda: convert().save(source.with_name("out.wav")))
     return seconds, _memory(peak=True)
 
 
@@ -147,10 +149,12 @@ def benchmark(model: str | None, precision: str, rounds: int) -> str:
     transformers = require("transformers", "The benchmark")
     converter, wave = VoiceGrad.from_pretrained(model, precision=precision), _speech()
     speaker = converter.speakers[0]
-    ours: dict[str, Callable[[], object]] = {
+    ours: dict[str, Callable[..., object]] = {
         name: partial(converter.convert, (SAMPLE_RATE, wave), speaker, sampler=name, progress=False)
         for name in converter.samplers
     }
+    if converter._config.architecture.top_band_blocks:
+        ours[f"{converter.samplers[0]}, at 48 kHz"] = partial(ours[converter.samplers[0]], sample_rate=FULL_RATE)
     theirs: dict[str, Callable[[], object]] = {
         "the paper's design": partial(baselines.paper_design(transformers), torch.from_numpy(wave)),
         "kNN-VC's design": partial(baselines.knn_vc_design(transformers), torch.from_numpy(wave)),
@@ -188,15 +192,15 @@ def benchmark(model: str | None, precision: str, rounds: int) -> str:
 def benchmark_long(model: str | None, precision: str) -> str:
     rate, rows = 44_100, []
     stereo = soxr.resample(_speech(), SAMPLE_RATE, rate)[:, None] * [1.0, 0.8]
-    for minutes in (3, 30, 60):
+    for minutes, wanted in ((3, SAMPLE_RATE), (3, FULL_RATE), (60, FULL_RATE)):
         with tempfile.TemporaryDirectory() as folder:
             with soundfile.SoundFile(source := Path(folder, "in.wav"), "w", rate, 2, "PCM_16") as file:
                 for _ in range(minutes * 60 // _SECONDS):
                     file.write(stereo)
-            seconds, memory = _in_new_process(_convert_file, model, precision, source)
-        rows.append([str(minutes), f"{seconds:.1f}", memory])
+            seconds, memory = _in_new_process(_convert_file, model, precision, source, wanted)
+        rows.append([str(minutes), str(wanted), f"{seconds:.1f}", memory])
     heading = f"A 44.1 kHz stereo WAV, file in to file out. {_machine(precision)}"
-    return heading + "\n\n" + table(["minutes", "seconds", "peak memory"], rows)
+    return heading + "\n\n" + table(["minutes", "output (Hz)", "seconds", "peak memory"], rows)
 
 
 def benchmark_lengths(model: str | None, precision: str) -> str:

@@ -9,10 +9,14 @@ from .analysis import Recording
 _WHISPERED = 0.15  # speech with a smaller share of voiced frames has no melody to keep
 
 
+def is_whispered(recording: Recording) -> bool:
+    return bool(recording.dynamics.voiced.sum() <= _WHISPERED * recording.dynamics.speech.sum())
+
+
 def moved_melody(recording: Recording, pitch_range: Tensor) -> Tensor | None:
     """Each turn's F0 around a voice's median, or None for a whisper. `pitch_range` is a row of `Networks`'s."""
     dynamics = recording.dynamics
-    if dynamics.voiced.sum() <= _WHISPERED * dynamics.speech.sum():
+    if is_whispered(recording):
         return None
     return torch.cat([_moved(recording.pitch.f0[turn], dynamics.voiced[turn], pitch_range) for turn in dynamics.turns])
 

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from ..audio.mel import Samples
 from .analysis import analyse, source_mel
 from .engine import Engine
+from .melody import is_whispered
 from .output_rate import at_rate
 from .result import Conversion
 from .settings import Settings
@@ -28,7 +29,9 @@ def convert(
     mels, f0 = convert_mel(
         engine, settings, recording, before, generator, keep_every, lambda share: advance(share * sampling)
     )
-    audio = vocode(engine, mels[-1], f0, generator, lambda share: advance(share * (1 - sampling)))[: len(wave)]
+    whispered = engine.shape.whispers and f0 is not None and settings.intonation != "target" and is_whispered(recording)
+    audio = vocode(engine, mels[-1], f0, generator, lambda share: advance(share * (1 - sampling)), whispered)
+    audio = audio[: len(wave)]
     recording.dynamics.impose(audio)
     audio = at_rate(engine, audio, settings.sample_rate, seconds, generator)
     steps = tuple(mel.T.numpy() for mel in (before, *mels)) if keep_steps else ()

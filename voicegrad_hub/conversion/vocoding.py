@@ -18,6 +18,7 @@ def vocode(
     f0: Tensor | None,
     generator: torch.Generator,
     advance: Callable[[float], None] = lambda share: None,
+    whispered: bool = False,
 ) -> Samples:
     """A log10 (frames, N_MELS) to frames * HOP samples. Without `f0`, the pitch is read from the mel."""
     if f0 is None and engine.hifigan is None:
@@ -27,6 +28,9 @@ def vocode(
         bands = mel[None, piece.seen].to(engine.device)
         if engine.hifigan is not None:
             part = engine.hifigan(bands.clamp_min(MEL_FLOOR))
+        elif whispered:
+            assert f0 is not None
+            part = engine.networks.vocoder.whisper(bands, f0[None, piece.seen].to(engine.device), generator)
         else:
             assert f0 is not None
             phase = running_phase(f0[None, piece.seen]) + turn

@@ -67,6 +67,13 @@ def running_phase(f0: Tensor) -> Tensor:
     return (within + ((turns.cumsum(-1) - turns) % 1)[..., None]).flatten(1)
 
 
+def _framed(sources: Tensor) -> Tensor:
+    """(..., samples) to spectra, (..., steps, bins)."""
+    window = torch.hann_window(2 * _STEP, device=sources.device)
+    frames = F.pad(sources, (_STEP, 0)).unfold(-1, 2 * _STEP, _STEP) * window
+    return torch.fft.rfft(F.pad(frames, (_LEAD, _N_FFT - 2 * _STEP - _LEAD)))
+
+
 class Vocoder(nn.Module):
     def __init__(self, width: int, blocks: int) -> None:
         super().__init__()
@@ -84,6 +91,11 @@ class Vocoder(nn.Module):
         """
         return self.render(self.controls(mel, f0), mel, f0, running_phase(f0) if phase is None else phase, generator)
 
+    def whisper(self, mel: Tensor, f0: Tensor, generator: torch.Generator | None = None) -> Tensor:
+        """With noise for every source. Left to itself, the network gives any vowel a pitch."""
+        noise = gaussian_like(mel.new_empty(3, len(mel), mel.shape[1] * HOP), generator)
+        return self._filter(_framed(noise), mel, self.controls(mel, f0))
+
     def controls(self, mel: Tensor, f0: Tensor) -> Tensor:
         """Corrections to the mel's own envelope, two sets a frame."""
         hidden = self.stack(self.inlet(torch.cat([mel.clamp(MEL_FLOOR, 2) + 2.3, describe(f0)], dim=-1)))
@@ -93,8 +105,7 @@ class Vocoder(nn.Module):
         self, controls: Tensor, mel: Tensor, f0: Tensor, phase: Tensor, generator: torch.Generator | None = None
     ) -> Tensor:
         with torch.autocast("cuda" if mel.is_cuda else "cpu", enabled=False):
-            bands = _stretch((mel.clamp(MEL_FLOOR, 2) * math.log(10)).exp(), 2)
-            return self._filter(self._sources(f0, phase, generator), bands, controls)
+            return self._filter(self._sources(f0, phase, generator), mel, controls)
 
     @staticmethod
     def _sources(f0: Tensor, phase: Tensor, generator: torch.Generator | None) -> Tensor:
@@ -105,12 +116,12 @@ class Vocoder(nn.Module):
         angle = (math.pi * period * offset).abs() + 1e-6
         pulses = (angle.sin() / angle * bump - 1 / period) * period.sqrt()
         noise = gaussian_like(phase, generator)
-        sources = F.pad(torch.stack([pulses, noise, 2 * noise * bump * bump]), (_STEP, 0))
-        frames = sources.unfold(-1, 2 * _STEP, _STEP) * torch.hann_window(2 * _STEP, device=f0.device)
-        return torch.fft.rfft(F.pad(frames, (_LEAD, _N_FFT - 2 * _STEP - _LEAD)))
+        return _framed(torch.stack([pulses, noise, 2 * noise * bump * bump]))
 
     @staticmethod
-    def _filter(sources: Tensor, bands: Tensor, controls: Tensor) -> Tensor:
+    def _filter(sources: Tensor, mel: Tensor, controls: Tensor) -> Tensor:
+        bands = _stretch((mel.clamp(MEL_FLOOR, 2) * math.log(10)).exp(), 2)
+
         def log_gain(correction: Tensor) -> Tensor:
             return _times(bands, _to_envelope(correction.shape[-1])).log() + correction.clamp_max(6)
 

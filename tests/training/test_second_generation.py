@@ -126,3 +126,27 @@ def test_a_stage_can_reuse_another_stages_copies(project):
     Path("recipe.toml").write_text(recipe)
     assert main([*arguments, "--output", "anew"]) == 0
     assert len(list(Path("cache").glob("*-*"))) == 12
+
+
+def test_rewind_takes_the_score_network_part_of_the_way_back(project):
+    arguments = project(["encoder"])
+    with open("recipe.toml", "a") as recipe:
+        recipe.write('[[stages]]\nname = "back"\nkind = "encoder"\nsteps = 1\nlearning_rate = 0\nrewind = 0.25\n')
+    assert main(arguments) == 0
+    first, trained, back = (
+        load_file(f"out/run/{name}.safetensors")["score.encoder_outlet.weight"]
+        for name in ("start", "encoder/result", "back/result")
+    )
+    assert (trained - first).abs().max() > 1e-3
+    assert (back - (0.25 * first + 0.75 * trained)).abs().max() < 1e-6
+
+
+def test_readouts_bring_each_voices_expected_mel_nearer(project):
+    for output, extra in (("plain", ""), ("out", "readouts = true")):
+        options = f"learning_rate = 0\nbackground = 0\n{extra}"
+        assert main(project(["encoder"], steps=1, output=output, extra=options, **SECOND_GENERATION)) == 0
+    errors = [
+        np.abs(result.mel - result.source_mel).mean()
+        for result in (VoiceGrad.from_pretrained(each).convert(examples.MAN, "him") for each in ("plain", "out"))
+    ]
+    assert errors[1] < 0.9 * errors[0]

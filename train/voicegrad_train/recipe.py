@@ -64,6 +64,10 @@ class Stage:
     clip: float = at_least(0, 1.0)  # on the gradient's norm; 0 for none
     average: float = at_least(0, 0.99, 1)  # the decay of the weights' moving average, which is the result
     background: float = at_least(0, 0.2, 1)  # the share of examples from background speakers
+    # the share of the way back to the run's first weights that the score network is taken before this stage
+    rewind: float = at_least(0, 0.0, 1)
+    # each voice gets a linear correction before this stage, which should be the last to change the score network
+    readouts: bool = False
     # encoder and score: the weight of the spectral envelope's error, beside that of each band
     envelope: float = at_least(0, 0.0)
     # score: the shares of a batch without pitch, and with neither pitch nor content
@@ -142,5 +146,7 @@ def _check(recipe: Recipe) -> None:
     for i, stage in enumerate(recipe.stages):
         if stage.revoiced_like not in (None, *names[:i]):
             raise VoiceGradError(f"in stage {stage.name!r}, revoiced_like must name an earlier stage")
+        if (stage.rewind or stage.readouts) and stage.kind not in ("encoder", "score"):
+            raise VoiceGradError(f"in stage {stage.name!r}, rewind and readouts are only for encoder and score stages")
         if stage.without_pitch + stage.without_content > 1:
             raise VoiceGradError(f"in stage {stage.name!r}, without_pitch and without_content add up to more than 1")

@@ -47,7 +47,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     timing.add_argument("--rounds", type=int, default=5, metavar="N", help="turns that each takes (default: 5)")
     instead = timing.add_mutually_exclusive_group()
-    instead.add_argument("--long", action="store_true", help="measure time and memory on 3, 30 and 60 minutes instead")
+    instead.add_argument("--long", action="store_true", help="measure time and memory on 3 and 60 minutes instead")
     instead.add_argument("--lengths", action="store_true", help="measure memory over many lengths instead")
     timing.set_defaults(handler=_benchmark)
     return parser

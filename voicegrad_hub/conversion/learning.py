@@ -25,7 +25,7 @@ from .reference import Passage
 HEARD_FRAMES = 1100  # a short reference is copied into more voices, until there is about this much
 STEPS, _CROPS, _CROP = 12, 6, 80
 _CODE_RATE, _STYLE_RATE = 0.02, 0.012
-_RIDGE = 150.0  # in frames
+_RIDGE = 50.0  # in frames
 
 
 class Lesson(NamedTuple):
@@ -56,7 +56,7 @@ def _trust(mel: Tensor) -> Tensor:
     smooth = F.avg_pool2d(mel[None], 3, 1, 1, count_include_pad=False)[0]
     floor = smooth.kthvalue(len(mel) // 12 + 1, dim=0).values
     before = F.max_pool1d(F.pad(smooth.T, (7, 0), "replicate"), 8, 1).T
-    return ((smooth - floor) / 0.4).clamp(0, 1) * (2 - (before - smooth) / 0.6).clamp(0, 1)
+    return ((smooth - floor) / 0.3).clamp(0, 1) * (3 - (before - smooth) / 0.6).clamp(0, 1)
 
 
 def _copies(engine: Engine, passage: Passage, median: float, count: int) -> Iterator[Tensor]:
@@ -64,7 +64,8 @@ def _copies(engine: Engine, passage: Passage, median: float, count: int) -> Iter
     networks, score = engine.networks, _network(engine.networks)
     assert score.refinements is not None
     medians, generator, turn = networks.pitch_range[:, 0], torch.Generator().manual_seed(0), 0
-    order = [voice for voice in medians.argsort().tolist() if not score.refinements[voice].any()]  # the trained ones
+    from_a_clip = score.refinements[:, : score.refinement_sizes[0]].any(-1).tolist()
+    order = [voice for voice in medians.argsort().tolist() if not from_a_clip[voice]]
     order = [order[(i // 2 + 1) * (-1) ** i % len(order)] for i in range(len(order))]
     for piece in split(len(passage.mel)):
         own = engine.content(passage.wave[piece.seen].flatten()[:-1])[None]
@@ -124,7 +125,9 @@ def _descend(score: ScoreNetwork, row: Tensor, lesson: Lesson) -> Tensor:
 
 
 @torch.no_grad()
-def best_readout(score: ScoreNetwork, styles: Tensor, refinement: Refinement | None, lesson: Lesson) -> Tensor:
+def best_readout(
+    score: ScoreNetwork, styles: Tensor, refinement: Refinement | None, lesson: Lesson, ridge: float = _RIDGE
+) -> Tensor:
     """Ridge regression from the encoder's output to what it misses, as a `Refinement`'s readout."""
     size = score.width + 1
     products, wanted = torch.zeros(size, size, dtype=torch.float64), torch.zeros(size, N_MELS, dtype=torch.float64)
@@ -134,7 +137,7 @@ def best_readout(score: ScoreNetwork, styles: Tensor, refinement: Refinement | N
         inputs = F.pad(hidden[0].cpu().double(), (0, 1), value=3)
         products += inputs.T @ inputs
         wanted += inputs.T @ ((mel - centre[0]).clamp(-1, 1) * trust).cpu().double()
-    readout = torch.linalg.solve(products + _RIDGE * torch.eye(size), wanted)
+    readout = torch.linalg.solve(products + ridge * torch.eye(size), wanted)
     readout[-1] *= 3
     return readout.flatten()[None].float().to(styles.device)
 

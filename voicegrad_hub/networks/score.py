@@ -75,7 +75,7 @@ def pitch_input(pitch: Pitch) -> Tensor:
 
 
 class ScoreNetwork(nn.Module):
-    refinements: Tensor | None  # (voices, ...): a joined `Refinement` each, which is zero for a trained voice
+    refinements: Tensor | None  # (voices, ...): a joined `Refinement` each; a trained voice has at most a readout
 
     def __init__(self, config: Config) -> None:
         super().__init__()

@@ -33,6 +33,7 @@ from ..processes import Processes
 from ..recipe import Recipe, Stage
 from .learner import Learner
 from .loop import step_rng, train
+from .readouts import fit_readouts
 from .run import Run, write_tensors
 from .validation import validate
 from .weights import assemble, export, find_parent, initial_networks, new_config
@@ -123,6 +124,9 @@ def _run_stage(
     processes: Processes,
 ) -> None:
     shape, weights, scratch = config.architecture, run.weights(earlier), run.folder / stage.name / "predicted"
+    if stage.rewind:
+        first = {name: weight for name, weight in read_tensors(run.start).items() if name.startswith("score.")}
+        weights |= {name: weights[name].lerp(weight, stage.rewind) for name, weight in first.items()}
     step_rng(recipe.seed, stage.name, 0, 0)  # every process draws the same new discriminators
     networks = assemble(config, weights, run.start).to(processes.device)
     if stage.kind in ("encoder", "score") and stage.revoiced:
@@ -133,6 +137,8 @@ def _run_stage(
     objective = _objective(stage, networks, data, shape, scratch)
     parts = nn.ModuleDict(objective.parts())
     parts.load_state_dict({name: weights.get(name, fresh) for name, fresh in parts.state_dict().items()})
+    if stage.readouts:
+        fit_readouts(networks, data)
     learner = Learner(objective.parts(), stage)
     if run.state(stage).exists():
         learner.restore(read_tensors(run.state(stage)))

@@ -41,6 +41,8 @@ def find_parent(recipe: Recipe) -> tuple[Architecture, Parent | None]:
         raise VoiceGradError("A top_band stage needs model.top_band_blocks and data.full_band.")
     if shape.network == "unet" and ("encoder" in kinds or shape.reference_blocks or shape.detail_layer):
         raise VoiceGradError("The U-Net has no encoder, reference_blocks or detail_layer. Leave them out.")
+    if not shape.reference_blocks and any(stage.readouts for stage in recipe.stages):
+        raise VoiceGradError("A stage's readouts need model.reference_blocks.")
     if shape.detail_layer > shape.content_layers:
         raise VoiceGradError("model.detail_layer must be one of the content_layers.")
     if shape.network == "unet" and any(stage.kind == "adversarial" and stage.predicted for stage in recipe.stages):

@@ -1,0 +1,34 @@
+"""Each voice's own linear correction to the encoder, in closed form, as a voice from a clip gets one."""
+
+import numpy as np
+import torch
+
+from voicegrad_hub.conversion.learning import Lesson, best_readout
+from voicegrad_hub.networks.bundle import Networks
+from voicegrad_hub.networks.pitch import Pitch
+from voicegrad_hub.networks.score import ScoreNetwork, pitch_input
+
+from ..corpus.batches import Crop, Pool, TrainingData, speaker_weights, spoken, stack
+
+_CROPS, _FRAMES = 80, 128
+_RIDGE = 150.0  # in frames
+
+
+def _load(crop: Crop) -> list[torch.Tensor]:
+    heard = crop._replace(clip=crop.clip.revoiced[0]) if crop.clip.revoiced else crop
+    return crop.load(["mel", "f0", "voicing"]) + heard.load(["content0"])
+
+
+@torch.no_grad()
+def fit_readouts(networks: Networks, data: TrainingData) -> None:
+    score, rng = networks.score, np.random.default_rng(0)
+    assert isinstance(score, ScoreNetwork) and score.refinements is not None
+    for speaker, clips in enumerate(data.voices):
+        pool = Pool([[clip for clip in spoken(clips) if not clip.session] or clips])
+        crops = stack([_load(pool.draw(rng, _FRAMES)) for _ in range(_CROPS)], score.voices.device)
+        mel, f0, voicing, content = (part.flatten(0, 1) for part in crops)
+        pitch = pitch_input(Pitch(f0[None], voicing[None]))[0]
+        lesson = Lesson(score.inlets(content, pitch), pitch, networks.statistics.normalise(mel), torch.ones_like(mel))
+        styles = score.styles(speaker_weights(score, [speaker], [0]))
+        (readout,) = best_readout(score, styles, None, lesson, _RIDGE)
+        score.refinements[speaker, score.refinement_sizes[0] : -1] = readout

@@ -27,7 +27,9 @@ def test_the_generated_card_is_the_saved_one(tiny_model, saved):
 def test_a_card_that_was_only_laid_out_anew_is_replaced(model, tiny_model, saved, tmp_path):
     card = model.generate_model_card()
     assert card.data.eval_results
-    (tmp_path / "README.md").write_bytes(str(card).replace("\n- openslr", "\n  - openslr").replace("\n", "\r\n").encode())
+    (tmp_path / "README.md").write_bytes(
+        str(card).replace("\n- openslr", "\n  - openslr").replace("\n", "\r\n").encode()
+    )
     tiny_model().save_pretrained(tmp_path)
     after, expected = ModelCard.load(tmp_path / "README.md"), ModelCard.load(saved / "README.md")
     assert (after.data.to_dict(), after.text) == (expected.data.to_dict(), expected.text)

@@ -8,6 +8,7 @@ import pytest
 import soundfile
 import torch
 from safetensors.torch import load_file
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from helpers import RATE, ROOT, SECOND_GENERATION, late_loss, resampled
 from voicegrad_hub import VoiceGrad, VoiceGradError, examples
@@ -145,8 +146,8 @@ def test_readouts_bring_each_voices_expected_mel_nearer(project):
     for output, extra in (("plain", ""), ("out", "readouts = true")):
         options = f"learning_rate = 0\nbackground = 0\n{extra}"
         assert main(project(["encoder"], steps=1, output=output, extra=options, **SECOND_GENERATION)) == 0
-    errors = [
-        np.abs(result.mel - result.source_mel).mean()
-        for result in (VoiceGrad.from_pretrained(each).convert(examples.MAN, "him") for each in ("plain", "out"))
-    ]
-    assert errors[1] < 0.9 * errors[0]
+    plain, corrected = (
+        EventAccumulator(f"{output}/run/encoder").Reload().Scalars("valid/mel_error")[-1].value
+        for output in ("plain", "out")
+    )
+    assert corrected < 0.9 * plain

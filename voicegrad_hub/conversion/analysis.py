@@ -7,10 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..audio.mel import HOP, MEL_FLOOR, Samples, log_mel, mel_from_magnitude, power, stft
+from ..audio.mel import HOP, MEL_FLOOR, SAMPLE_RATE, Samples, log_mel, mel_from_magnitude, power, stft
 from ..audio.pieces import Piece, split
 from ..audio.speech_level import standardise
-from ..networks.pitch import Pitch, bridge
+from ..networks.pitch import F0_MIN, Pitch, bridge
 from .activity import Cues, find_speech, prominence, steady_share
 from .engine import Engine
 from .loudness import Dynamics, apply_gain, power_curve
@@ -54,11 +54,22 @@ def track(frames: int, read: Callable[[Piece], list[Tensor]]) -> list[Tensor]:
     return [torch.cat(curves) for curves in zip(*parts, strict=True)]
 
 
+def _without_rumble(wave: Samples) -> Samples:
+    """Where most of the power lies under any voice, the tracker finds no pitch, and speech passes for a whisper."""
+    size = 1 << len(wave).bit_length()
+    spectrum, cut = np.fft.rfft(wave.astype(np.float64), size), F0_MIN * size // SAMPLE_RATE
+    energy = np.square(np.abs(spectrum))
+    if not 0.5 * energy.sum() < energy[: int(cut)].sum() < 0.995 * energy.sum():
+        return wave
+    spectrum[: int(cut)] = 0
+    return np.fft.irfft(spectrum, size)[: len(wave)].astype(np.float32)
+
+
 def _listen(engine: Engine, wave: Samples, buzz: np.ndarray) -> tuple[Cues, np.ndarray]:
     """The signs of speech in each frame, and its timbre."""
 
     def read(piece: Piece) -> list[Tensor]:
-        magnitude = power(stft(torch.from_numpy(standardise(_excerpt(wave, piece))))).sqrt()
+        magnitude = power(stft(torch.from_numpy(standardise(_without_rumble(_excerpt(wave, piece)))))).sqrt()
         mel = mel_from_magnitude(magnitude)
         pitch = engine.networks.tracker(mel.to(engine.device), magnitude.to(engine.device))
         return [*pitch, prominence(mel), steady_share(magnitude), timbre(mel)]

@@ -3,12 +3,12 @@ BIN := .venv/bin
 # On Linux, PyPI's PyTorch brings several GB of CUDA. Set this to the CPU index from PyTorch's install instructions.
 TORCH_INDEX ?=
 
-.PHONY: demo test lint browser
+.PHONY: demo test lint browser sound-server
 
 demo: .venv/demo.done
 	$(BIN)/python app.py
 
-test: .venv/dev.done browser
+test: .venv/dev.done browser sound-server
 	$(BIN)/python -m pytest $(ARGS)
 
 lint: .venv/dev.done
@@ -23,6 +23,12 @@ browser: .venv/dev.done
 	if [ "$$(id -u)" = 0 ] && grep -qs '^ID=debian' /etc/os-release; \
 	then apt-get update -qq && apt-get install -y -qq chromium; \
 	else $(BIN)/playwright install chromium; fi
+
+# One test of `voicegrad live` starts a PulseAudio of its own, and is skipped where there is none.
+sound-server:
+	@if ! command -v pulseaudio >/dev/null && [ "$$(id -u)" = 0 ] && grep -qs '^ID=debian' /etc/os-release; \
+	then apt-get update -qq && apt-get install -y -qq --no-install-recommends \
+	pulseaudio pulseaudio-utils libportaudio2 libasound2-plugins; fi
 
 .venv/%.done: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv

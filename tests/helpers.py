@@ -30,6 +30,7 @@ SECOND_GENERATION = {
     "top_band_blocks": 1,
     "whispers": True,
 }
+LIVE = {**SECOND_GENERATION, "live_blocks": 1}
 
 with (examples.FOLDER / "transcripts.tsv").open(encoding="utf-8") as _file:
     TEXT = {Path(row["file"]).stem: row["text"] for row in csv.DictReader(_file, delimiter="\t")}
@@ -62,6 +63,15 @@ def semitones(a, b):
 
 def decibels(wave):
     return 10 * np.log10(np.mean(np.square(wave, dtype=np.float64)) + 1e-30)
+
+
+def lag(source, converted, rate=RATE, most=0.4):
+    """The seconds by which one loudness curve follows the other."""
+    step = rate // 1000
+    a, b = (np.square(x[: len(x) // step * step]).reshape(-1, step).mean(1) for x in (source, converted))
+    a, b = (np.convolve(x, np.hanning(25), "same") ** 0.3 for x in (a, b))
+    a = a[: len(b) - round(1000 * most)]
+    return np.argmax(np.correlate(b - b.mean(), a - a.mean(), "valid")) * step / rate
 
 
 def resampled(wave, rate):

@@ -104,4 +104,4 @@ def test_a_pushed_space(environment, install, hub, model, tmp_path):
 def test_a_space_installs_what_the_package_does():
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
     lines = [line for line in (ROOT / "requirements.txt").read_text().splitlines() if not line.startswith("#")]
-    assert lines == project["dependencies"]
+    assert lines == project["dependencies"] + project["optional-dependencies"]["demo"][1:]  # the Hub adds Gradio

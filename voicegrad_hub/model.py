@@ -16,6 +16,7 @@ from .conversion import pipeline
 from .conversion.analysis import analyse, source_mel
 from .conversion.engine import Engine
 from .conversion.learning import learn
+from .conversion.live.stream import Stream
 from .conversion.reference import gather_speech, read_reference
 from .conversion.result import Conversion
 from .conversion.settings import Speaker, available_samplers, resolve
@@ -133,6 +134,28 @@ class VoiceGrad(Pretrained):
                     progress(done)
 
             return pipeline.convert(engine, settings, wave, seconds, keep_steps, advance)
+
+    def stream(
+        self, speaker: Speaker, *, sample_rate: int = SAMPLE_RATE, pitch_shift: float = 0.0, seed: int | None = None
+    ) -> Stream:
+        """Convert speech as it arrives: `push` each block into the result. It always runs on the CPU.
+
+        Args:
+            speaker: As for `convert`.
+            sample_rate: Of the blocks and of the result, from 8,000 to 96,000 Hz.
+            pitch_shift: In semitones.
+            seed: The same seed gives the same audio on the same machine, however the input is cut into blocks.
+
+        Raises:
+            VoiceGradError: If a setting is out of range, or the checkpoint has no live networks.
+        """
+        if not self._config.architecture.live_blocks:
+            raise VoiceGradError(
+                "This checkpoint cannot convert live. It converts whole recordings, with `convert`. "
+                "The bundled checkpoint does both."
+            )
+        settings = resolve(self._config, speaker, sample_rate=sample_rate, pitch_shift=pitch_shift, seed=seed)
+        return Stream(self._engine().on_cpu(), settings)
 
     def learn_voice(self, reference: Source | Sequence[Source]) -> LearnedVoice:
         """Learn a voice from about ten seconds of one person's speech, with their consent.

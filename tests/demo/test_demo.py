@@ -3,6 +3,7 @@
 import io
 import json
 import os
+import re
 import shutil
 import sys
 import time
@@ -34,6 +35,7 @@ from helpers import (
 )
 from voicegrad_hub import examples
 from voicegrad_hub.audio.writing import TAG
+from voicegrad_train.evaluation import judges
 
 expect.set_options(timeout=30_000)
 
@@ -92,6 +94,42 @@ def downloaded(page):
     audio, rate = soundfile.read(io.BytesIO(page.request.get(link.get_attribute("href")).body()), dtype="float32")
     assert rate == 48_000
     return soxr.resample(audio, rate, RATE)
+
+
+# Everything that the page plays is also kept, in `window.played`.
+EAVESDROP = """
+const connect = AudioNode.prototype.connect;
+AudioWorkletNode.prototype.connect = function (...to) {
+  const tap = this.context.createScriptProcessor(16384, 1, 1);
+  [window.played, window.rate] = [[], this.context.sampleRate];
+  tap.onaudioprocess = (event) => window.played.push(Array.from(event.inputBuffer.getChannelData(0)));
+  connect.call(connect.call(this, tap), this.context.destination);
+  return connect.apply(this, to);
+};
+"""
+
+
+def test_a_visitor_goes_live_and_hears_the_target(page, url, model, woman):
+    page.add_init_script(EAVESDROP)
+    page.goto(url)
+    page.get_by_role("tab", name="Live").click()
+    expect(page.locator("#live")).to_contain_text("Wear headphones")
+    page.locator("#live button").click()
+    expect(page.locator("#live [role=status]")).to_contain_text("Live, as bdl")
+    page.locator("#live select").select_option("ls652")
+    expect(page.locator("#live [role=status]")).to_contain_text("Live, as ls652")
+    page.wait_for_timeout(8000)
+    whole, own, _ = map(int, re.findall(r"\d+", page.locator("#live .delay").inner_text()))
+    assert own == 151 < whole < 1000
+    page.locator("#live button").click()
+    expect(page.locator("#live [role=status]")).to_have_text("Stopped.")
+    heard = soxr.resample(np.float32(page.evaluate("played.flat()")), page.evaluate("rate"), RATE)
+    voices = {id: model.convert((RATE, woman), id, seed=0).audio for id in ("ls652", "bdl", "slt")}
+    likeness = {
+        id: judges.voice_print([heard]) @ judges.voice_print([wave]) for id, wave in {**voices, "own": woman}.items()
+    }
+    assert max(likeness, key=likeness.get) == "ls652"
+    assert cer(heard, TEXT["woman"]) < 40  # a busy machine may drop out
 
 
 def test_a_visitor_records_converts_and_downloads(page, url):

@@ -9,7 +9,7 @@ import torch
 
 from helpers import RATE, TEXT, decibels, median_pitch, pitch_track, rows, semitones
 from voicegrad_hub import cli
-from voicegrad_hub.cli import baselines, benchmark
+from voicegrad_hub.cli.benchmark import baselines, measuring, speed
 from voicegrad_hub.networks.config import read_config
 from voicegrad_train.cli import main
 from voicegrad_train.corpus import augment
@@ -73,7 +73,8 @@ def test_evaluate_prints_records_and_draws(model, man, tmp_path, capsys, monkeyp
 
 
 def test_the_benchmark_runs_its_baselines_and_says_what_they_are(monkeypatch, capsys):
-    monkeypatch.setattr(benchmark, "_SECONDS", 1)
+    for module in (measuring, speed):
+        monkeypatch.setattr(module, "SECONDS", 1)
     assert cli.main(["benchmark", "--rounds", "1"]) == 0
     printed = capsys.readouterr().out
     assert "not trained models" in printed and re.search(r"Peak memory.*\d GiB", printed)
@@ -81,10 +82,17 @@ def test_the_benchmark_runs_its_baselines_and_says_what_they_are(monkeypatch, ca
         assert float(rows(printed)[name][0]) > 0
 
 
+def test_the_live_benchmark_measures_the_delay_that_the_stream_declares(model, capsys):
+    assert cli.main(["benchmark", "--live", "--minutes", "0.1"]) == 0
+    load, _, _, delay, _ = rows(capsys.readouterr().out)["0 to 10"]
+    assert float(load) > 0
+    assert float(delay) == pytest.approx(1000 * model.stream("slt", sample_rate=48_000).latency, abs=5)
+
+
 def test_the_baselines_have_their_published_sizes():
     def sizes(design):
         with torch.device("meta"):
-            run = design(benchmark.require("transformers", "This test"))
+            run = design(speed.require("transformers", "This test"))
         modules = [cell.cell_contents for cell in run.__closure__ if isinstance(cell.cell_contents, torch.nn.Module)]
         return {
             type(module).__name__: sum(weight.numel() for weight in module.parameters()) / 1e6 for module in modules

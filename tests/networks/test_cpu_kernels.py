@@ -8,7 +8,7 @@ from torch.overrides import TorchFunctionMode
 
 from helpers import RATE
 from voicegrad_hub import cli
-from voicegrad_hub.cli import benchmark
+from voicegrad_hub.cli.benchmark import memory
 from voicegrad_hub.networks.convnext import Stack
 from voicegrad_hub.networks.cpu_kernels import _can_pack, accelerate
 
@@ -66,8 +66,8 @@ def test_the_benchmark_reports_memory_over_many_lengths(monkeypatch, capsys):
         given.extend(lengths)
         return work(model, precision, lengths)
 
-    for name, value in {"_LENGTHS": 10, "_LONGEST": 1, "_in_new_process": here}.items():
-        monkeypatch.setattr(benchmark, name, value)
+    for name, value in {"_LENGTHS": 10, "_LONGEST": 1, "in_new_process": here}.items():
+        monkeypatch.setattr(memory, name, value)
     assert cli.main(["benchmark", "--lengths"]) == 0
     report = capsys.readouterr().out
     assert "the longest" in report and "10 more" in report

@@ -111,6 +111,7 @@ def _parser() -> argparse.ArgumentParser:
     evaluate.add_argument("--precision", choices=["auto", "float32"], default="auto")
     evaluate.add_argument("--pictures", type=Path, default=Path(), metavar="DIR", help="where levels and top-band draw")
     evaluate.add_argument("--record", action="store_true", help="write the figures into the checkpoint and its card")
+    evaluate.add_argument("--live", action="store_true", help="convert through a stream")
     evaluate.add_argument("--allow-fewer", action="store_true", help="let --record replace a row from more clips")
     evaluate.set_defaults(handler=_evaluate)
     return parser

@@ -52,7 +52,7 @@ class VoiceChoice:
 @dataclass(frozen=True)
 class Stage:
     name: str
-    kind: Literal["tracker", "encoder", "score", "vocoder", "adversarial", "top_band"]
+    kind: Literal["tracker", "encoder", "score", "vocoder", "adversarial", "top_band", "listener", "live"]
     steps: int = at_least(1)
     batch: int = at_least(1, 16)  # for each process
     frames: int = at_least(16, 96)
@@ -68,6 +68,8 @@ class Stage:
     rewind: float = at_least(0, 0.0, 1)
     # each voice gets a linear correction before this stage, which should be the last to change the score network
     readouts: bool = False
+    # listener and live: the causal networks that have an offline twin take its weights before this stage
+    imitate: bool = False
     # encoder and score: the weight of the spectral envelope's error, beside that of each band
     envelope: float = at_least(0, 0.0)
     # score: the shares of a batch without pitch, and with neither pitch nor content
@@ -148,5 +150,7 @@ def _check(recipe: Recipe) -> None:
             raise VoiceGradError(f"in stage {stage.name!r}, revoiced_like must name an earlier stage")
         if (stage.rewind or stage.readouts) and stage.kind not in ("encoder", "score"):
             raise VoiceGradError(f"in stage {stage.name!r}, rewind and readouts are only for encoder and score stages")
+        if stage.imitate and stage.kind not in ("listener", "live"):
+            raise VoiceGradError(f"in stage {stage.name!r}, imitate is only for listener and live stages")
         if stage.without_pitch + stage.without_content > 1:
             raise VoiceGradError(f"in stage {stage.name!r}, without_pitch and without_content add up to more than 1")

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from ..support.terminal import run
 from ..support.text import printable
-from . import convert, learn_voice, publish
+from . import convert, learn_voice, live, publish
 
 
 def _speakers(arguments: argparse.Namespace) -> None:
@@ -19,9 +19,13 @@ def _speakers(arguments: argparse.Namespace) -> None:
 
 
 def _benchmark(arguments: argparse.Namespace) -> None:
-    from .benchmark import benchmark, benchmark_lengths, benchmark_long
+    from .benchmark.live import benchmark_live
+    from .benchmark.memory import benchmark_lengths, benchmark_long
+    from .benchmark.speed import benchmark
 
-    if arguments.long:
+    if arguments.live:
+        print(benchmark_live(arguments.model, arguments.minutes))
+    elif arguments.long:
         print(benchmark_long(arguments.model, arguments.precision))
     elif arguments.lengths:
         print(benchmark_lengths(arguments.model, arguments.precision))
@@ -36,6 +40,7 @@ def _parser() -> argparse.ArgumentParser:
     model.add_argument("--model", metavar="M", help="a folder or a Hub id (default: the bundled model)")
 
     convert.register(commands, model)
+    live.register(commands, model)
     learn_voice.register(commands, model)
     commands.add_parser("speakers", parents=[model], help="list the voices").set_defaults(handler=_speakers)
 
@@ -49,6 +54,8 @@ def _parser() -> argparse.ArgumentParser:
     instead = timing.add_mutually_exclusive_group()
     instead.add_argument("--long", action="store_true", help="measure time and memory on 3 and 60 minutes instead")
     instead.add_argument("--lengths", action="store_true", help="measure memory over many lengths instead")
+    instead.add_argument("--live", action="store_true", help="time a stream on one core instead")
+    timing.add_argument("--minutes", type=float, default=1, metavar="N", help="the stream's length (default: 1)")
     timing.set_defaults(handler=_benchmark)
     return parser
 

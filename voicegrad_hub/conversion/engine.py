@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cached_property
 from typing import TypeVar
 
 import torch
@@ -35,12 +36,20 @@ class Engine:
         hifigan: nn.Module | None,
         whisper: Whisper | None = None,
     ) -> None:
-        self.shape, self.precision = config.architecture, precision
+        self._config, self.shape, self.precision = config, config.architecture, precision
         self.device = networks.pitch_range.device
         self._whisper = whisper or Whisper(self.shape)
         with computing_on(self.device):
             self.networks = accelerate(_in_float32(networks), precision)
             self.hifigan = None if hifigan is None else _in_float32(hifigan)
+
+    def on_cpu(self) -> "Engine":
+        """For streams, whose steps are too small for a GPU."""
+        return self if self.device.type == "cpu" else self._cpu_copy
+
+    @cached_property
+    def _cpu_copy(self) -> "Engine":
+        return Engine(self._config, copy.deepcopy(self.networks).cpu(), self.precision, None, self._whisper)
 
     def encoder(self) -> ContentEncoder:
         """The content encoder, which is downloaded and loaded when it is first needed."""

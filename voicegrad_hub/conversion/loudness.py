@@ -42,10 +42,13 @@ class Dynamics:
         """Give converted audio the source's loudness and its pauses, in place."""
         ours = power_curve(wave) + _NOTHING * SPEECH_RMS**2
         gain = np.concatenate([_restoring(self.power[turn], self.speech[turn], ours[turn]) for turn in self.turns])
-        gain *= smooth(widen(self.speech, SECOND // 3), SECOND // 8)
+        # A voice's own floor stays through short pauses: one that comes and goes is heard more than a steady one.
+        gain *= smooth(widen(self.speech, 3 * SECOND // 4), SECOND // 5)
         # Never much louder than the source nearby, which keeps digital silence silent; and never clipped.
         peaks = np.maximum.reduceat(np.abs(wave), np.arange(0, len(wave), HOP))
         peaks = widen(np.pad(peaks, (0, len(gain) - len(peaks))), 1) + 1e-12
+        # A loud phrase is turned down as a whole. Ducking each of its peaks would flatten its syllables.
+        gain *= smooth(-widen(-np.minimum(CEILING / (peaks * gain + 1e-30), 1), SECOND), SECOND)
         most = np.minimum(np.sqrt(30 * widen(self.power, 4) / ours), CEILING / peaks)
         apply_gain(wave, smooth(-widen(-np.minimum(gain, most), 2), 2))
 
@@ -64,9 +67,9 @@ def _restoring(power: np.ndarray, speech: np.ndarray, ours: np.ndarray) -> np.nd
     weights = speech * np.minimum(ours / SPEECH_RMS**2, 1)
     if smooth(weights, SECOND // 2).max() <= 1e-3:
         return np.zeros_like(power)
-    # Voices differ in how they stress a syllable, so the level follows phrases only.
+    # Voices differ in how they stress a syllable, so the level follows sentences only.
     ratio = np.log((smooth(power, SECOND // 4) + silence(power)) / smooth(ours, SECOND // 4))
-    return np.exp(0.5 * local_mean(ratio, weights, SECOND // 2))
+    return np.exp(0.5 * local_mean(ratio, weights, 3 * SECOND // 2))
 
 
 def apply_gain(wave: Samples, gain: np.ndarray) -> None:

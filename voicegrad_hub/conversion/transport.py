@@ -26,7 +26,7 @@ class _Target(NamedTuple):
     pitch_range: Tensor
 
 
-def _target(engine: Engine, settings: Settings) -> _Target:
+def target(engine: Engine, settings: Settings) -> _Target:
     weights, learned = torch.tensor([settings.blend]), None
     logs = weights[0] @ engine.networks.pitch_range.cpu().log()
     for voice, share in settings.learned.items():
@@ -61,11 +61,11 @@ def _score(
     engine: Engine, settings: Settings, voice: _Target, frames: int, content: Tensor | None, pitch: Pitch | None
 ) -> Score:
     """ε_θ for the target. Guidance moves it away from ε_θ for the average speaker."""
-    target = engine.networks.score.score(settings.schedule, voice.weights, frames, content, pitch, voice.learned)
+    own = engine.networks.score.score(settings.schedule, voice.weights, frames, content, pitch, voice.learned)
     if settings.guidance == 1:
-        return target
+        return own
     average = engine.networks.score.score(settings.schedule, 0 * voice.weights, frames, content, pitch)
-    return lambda x, level: torch.lerp(average(x, level), target(x, level), settings.guidance)
+    return lambda x, level: torch.lerp(average(x, level), own(x, level), settings.guidance)
 
 
 def convert_mel(
@@ -85,7 +85,7 @@ def convert_mel(
     keep_every = keep_every or settings.updates
     kept = [torch.zeros(frames, N_MELS) for _ in range(settings.updates // keep_every)]
     f0 = torch.zeros(frames) if settings.sampler == "fast" else None
-    voice = _target(engine, settings)
+    voice = target(engine, settings)
     melody = _melody(settings, recording, voice) if recording and f0 is not None else None
     for piece in recording.pieces if recording else split(frames):
         content = pitch = None

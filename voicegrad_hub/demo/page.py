@@ -1,7 +1,9 @@
 """The page's layout, and the server."""
 
+import copy
 import os
 import shutil
+from contextlib import nullcontext
 from typing import Any
 
 import gradio as gr
@@ -10,6 +12,8 @@ from .. import VoiceGrad
 from ..audio.mel import SAMPLE_RATE
 from ..support.text import markdown
 from .device import device_note
+from .live.server import LiveServer
+from .live.tab import live_controls
 from .service import EXAMPLES, KEPT_MINUTES, MAX_MEGABYTES, MAX_SECONDS, Service
 from .storage import open_storage
 from .zerogpu import is_zerogpu
@@ -60,104 +64,111 @@ def _own_voice() -> list[Any]:
     return [clip, agreed]
 
 
-def build(model: VoiceGrad, own_voices: bool = True) -> gr.Blocks:
+def _voices(model: VoiceGrad) -> list[tuple[str, str]]:
+    return [(f"{id}: {words}" if words else id, id) for id, words in model.descriptions.items()]
+
+
+def _recording_controls(page: gr.Blocks, service: Service, own_voices: bool) -> None:
+    model = service.model
     first, default = model.speakers[0], model.samplers[0]
+    with gr.Row():
+        with gr.Column():
+            recording = gr.Audio(
+                sources=["microphone", "upload"],
+                type="filepath",
+                label=f"1. Your speech, up to {MAX_SECONDS} s",
+                buttons=[],
+                elem_id="recording",
+            )
+            # The audio box accepts only what the browser calls audio.
+            video = gr.UploadButton("Use a video's sound", size="sm", elem_id="video")
+            examples = gr.Dataset(
+                components=[gr.Textbox(visible=False, render=False)],
+                samples=[[label] for label in EXAMPLES],
+                type="index",
+                label="No microphone? Try a synthetic speaker",
+                elem_id="examples",
+            )
+        with gr.Column():
+            speaker = gr.Dropdown(_voices(model), value=first, label="2. Voice", filterable=False, elem_id="voice")
+            preview = gr.Audio(label="Preview of this voice", interactive=False, buttons=[], elem_id="preview")
+            own = _own_voice() if own_voices and model._config.architecture.reference_blocks else []
+    button = gr.Button("3. Convert", variant="primary", size="lg", elem_id="convert")
+    with gr.Row():
+        with gr.Column():
+            source = gr.Audio(label="Source", interactive=False, buttons=[], elem_id="source")
+            before = _spectrogram("The source's spectrogram", "before")
+        with gr.Column():
+            result = gr.Audio(label="Result", interactive=False, autoplay=True, buttons=["download"], elem_id="result")
+            after = _spectrogram("The result's spectrogram", "after")
+    steps = gr.Gallery(label="Step by step", visible=False, preview=True, height=300, buttons=[], elem_id="steps")
+
+    with gr.Accordion("Advanced", open=False):
+        sampler = gr.Radio(
+            [(_SAMPLERS[name], name) for name in model.samplers],
+            value=default,
+            label="Sampler",
+            info="Fast sounds best. The other two are the paper's, and show the spectrogram change step by step.",
+        )
+        level = gr.Slider(label="Start level L′", elem_id="level", **_level_slider(default))
+        bnf = gr.Checkbox(
+            True,
+            label="BNF",
+            info="Tell the network what is being said. Without it, words may change. Fast always does.",
+            interactive=False,
+        )
+        seed = gr.Number(0, label="Seed", precision=0, info="The same seed gives the same audio.")
+        intonation = gr.Radio(
+            [("Keep mine", "source"), ("As the voice would", "target"), ("My exact notes", "exact")],
+            value="source",
+            label="Intonation",
+            info="Whose melody the sentence has. Exact notes are for singing.",
+            visible=default == "fast",
+        )
+        shift = gr.Slider(-12, 12, 0, step=0.5, label="Pitch shift", info="In semitones.", visible=default == "fast")
+
+    def follow(name: str) -> list[Any]:
+        fast = name == "fast"
+        choice = gr.update(interactive=not fast and "fast" in model.samplers, value=True)
+        return [gr.update(**_level_slider(name)), choice, gr.update(visible=fast), gr.update(visible=fast)]
+
+    inputs = [recording, speaker, sampler, level, bnf, seed, intonation, shift, gr.State(service.best_rate), *own]
+    outputs = [result, before, after, steps, source]
+    # Two at once let a short request pass a long one; more would only share the same cores.
+    work: dict[str, Any] = {"concurrency_id": "model", "concurrency_limit": 2, "show_progress_on": [result]}
+    page.load(service.preview, speaker, preview, show_progress="hidden", **_PRIVATE)
+    speaker.change(service.preview, speaker, preview, show_progress="hidden", **_PRIVATE)
+    video.upload(service.sound_of, video, recording, **_PRIVATE)
+    sampler.change(follow, sampler, [level, bnf, intonation, shift], show_progress="hidden", **_PRIVATE)
+    button.click(service.convert, inputs, outputs, **_PRIVATE, **work)
+    examples.click(service.example, examples, recording, show_progress="hidden", **_PRIVATE).success(
+        service.convert, inputs, outputs, **_PRIVATE, **work
+    )
+    # The route has a level of its own, with no default, so that a caller who names a sampler gets that sampler's.
+    any_level = gr.Number(None, label="Start level L′", precision=0, visible=False)
+    rate = gr.Number(SAMPLE_RATE, label="Sample rate", precision=0, visible=False)
+    route = [recording, speaker, sampler, any_level, bnf, seed, intonation, shift, rate]
+    gr.Button(visible=False).click(service.convert, route, outputs, api_name="convert", **work)
+
+
+def build(model: VoiceGrad, own_voices: bool = True, live: bool = False) -> gr.Blocks:
     note = device_note(next(model.parameters()).device)
     print(note, flush=True)
     _do_without_ffprobe()
     service = Service(model, open_storage(KEPT_MINUTES * 60, _SWEEP_SECONDS))
     with gr.Blocks(title="VoiceGrad", analytics_enabled=False) as page:
         gr.Markdown("# VoiceGrad\nSay a sentence, pick a voice, and hear your own words in it.")
-        with gr.Row():
-            with gr.Column():
-                recording = gr.Audio(
-                    sources=["microphone", "upload"],
-                    type="filepath",
-                    label=f"1. Your speech, up to {MAX_SECONDS} s",
-                    buttons=[],
-                    elem_id="recording",
-                )
-                # The audio box accepts only what the browser calls audio.
-                video = gr.UploadButton("Use a video's sound", size="sm", elem_id="video")
-                examples = gr.Dataset(
-                    components=[gr.Textbox(visible=False, render=False)],
-                    samples=[[label] for label in EXAMPLES],
-                    type="index",
-                    label="No microphone? Try a synthetic speaker",
-                    elem_id="examples",
-                )
-            with gr.Column():
-                voices = [(f"{id}: {words}" if words else id, id) for id, words in model.descriptions.items()]
-                speaker = gr.Dropdown(voices, value=first, label="2. Voice", filterable=False, elem_id="voice")
-                preview = gr.Audio(label="Preview of this voice", interactive=False, buttons=[], elem_id="preview")
-                own = _own_voice() if own_voices and model._config.architecture.reference_blocks else []
-        button = gr.Button("3. Convert", variant="primary", size="lg", elem_id="convert")
-        with gr.Row():
-            with gr.Column():
-                source = gr.Audio(label="Source", interactive=False, buttons=[], elem_id="source")
-                before = _spectrogram("The source's spectrogram", "before")
-            with gr.Column():
-                result = gr.Audio(
-                    label="Result", interactive=False, autoplay=True, buttons=["download"], elem_id="result"
-                )
-                after = _spectrogram("The result's spectrogram", "after")
-        steps = gr.Gallery(label="Step by step", visible=False, preview=True, height=300, buttons=[], elem_id="steps")
-
-        with gr.Accordion("Advanced", open=False):
-            sampler = gr.Radio(
-                [(_SAMPLERS[name], name) for name in model.samplers],
-                value=default,
-                label="Sampler",
-                info="Fast sounds best. The other two are the paper's, and show the spectrogram change step by step.",
-            )
-            level = gr.Slider(label="Start level L′", elem_id="level", **_level_slider(default))
-            bnf = gr.Checkbox(
-                True,
-                label="BNF",
-                info="Tell the network what is being said. Without it, words may change. Fast always does.",
-                interactive=False,
-            )
-            seed = gr.Number(0, label="Seed", precision=0, info="The same seed gives the same audio.")
-            intonation = gr.Radio(
-                [("Keep mine", "source"), ("As the voice would", "target"), ("My exact notes", "exact")],
-                value="source",
-                label="Intonation",
-                info="Whose melody the sentence has. Exact notes are for singing.",
-                visible=default == "fast",
-            )
-            shift = gr.Slider(
-                -12, 12, 0, step=0.5, label="Pitch shift", info="In semitones.", visible=default == "fast"
-            )
-
-        def follow(name: str) -> list[Any]:
-            fast = name == "fast"
-            choice = gr.update(interactive=not fast and "fast" in model.samplers, value=True)
-            return [gr.update(**_level_slider(name)), choice, gr.update(visible=fast), gr.update(visible=fast)]
-
+        with gr.Tab("A recording") if live else nullcontext():
+            _recording_controls(page, service, own_voices)
+        if live:
+            with gr.Tab("Live"):
+                live_controls(_voices(model))
         gr.Markdown(
             "Convert only speech that you have the right to use, and don't pass the result off as a real person's. "
             f"Saved audio is tagged as converted. Files may be up to {MAX_MEGABYTES} MB. "
             f"Recordings, voices and results are deleted within {KEPT_MINUTES} minutes. {markdown(note)}",
             elem_id="fine-print",
         )
-
-        inputs = [recording, speaker, sampler, level, bnf, seed, intonation, shift, gr.State(service.best_rate), *own]
-        outputs = [result, before, after, steps, source]
-        # Two at once let a short request pass a long one; more would only share the same cores.
-        work: dict[str, Any] = {"concurrency_id": "model", "concurrency_limit": 2, "show_progress_on": [result]}
-        page.load(service.preview, speaker, preview, show_progress="hidden", **_PRIVATE)
-        speaker.change(service.preview, speaker, preview, show_progress="hidden", **_PRIVATE)
-        video.upload(service.sound_of, video, recording, **_PRIVATE)
-        sampler.change(follow, sampler, [level, bnf, intonation, shift], show_progress="hidden", **_PRIVATE)
-        button.click(service.convert, inputs, outputs, **_PRIVATE, **work)
-        examples.click(service.example, examples, recording, show_progress="hidden", **_PRIVATE).success(
-            service.convert, inputs, outputs, **_PRIVATE, **work
-        )
-        # The route has a level of its own, with no default, so that a caller who names a sampler gets that sampler's.
-        any_level = gr.Number(None, label="Start level L′", precision=0, visible=False)
-        rate = gr.Number(SAMPLE_RATE, label="Sample rate", precision=0, visible=False)
-        route = [recording, speaker, sampler, any_level, bnf, seed, intonation, shift, rate]
-        gr.Button(visible=False).click(service.convert, route, outputs, api_name="convert", **work)
     return page.queue(max_size=64)
 
 
@@ -167,7 +178,13 @@ def serve(
     """Load a model, warm it, and serve the page until stopped."""
     own_voices = own_voices and os.environ.get("VOICEGRAD_OWN_VOICES", "on").lower() not in ("off", "0", "false", "no")
     theme = gr.themes.Default(primary_hue="indigo", font=["system-ui", "sans-serif"], font_mono=["monospace"])
-    build(VoiceGrad.from_pretrained(model, device="cpu" if is_zerogpu() else device), own_voices).launch(
+    loaded, routes = VoiceGrad.from_pretrained(model, device="cpu" if is_zerogpu() else device), []
+    if loaded._config.architecture.live_blocks:
+        # On ZeroGPU the model is about to move to a GPU that exists only inside its calls.
+        live = LiveServer(copy.deepcopy(loaded) if is_zerogpu() else loaded)
+        routes = [live.route] if live.capacity else []
+    build(loaded, own_voices, live=bool(routes)).launch(
+        app_kwargs={"routes": routes},
         server_name=host,
         server_port=port,
         share=False,

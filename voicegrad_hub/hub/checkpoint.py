@@ -51,11 +51,12 @@ def read_checkpoint(folder: Path) -> tuple[Config, Networks]:
     return config, networks.eval()
 
 
-def fingerprint(networks: Networks) -> str:
-    """A hash of the weights' values."""
+def fingerprint(networks: Networks, without: tuple[str, ...] = ()) -> str:
+    """A hash of the weights' values, but for those whose names begin with one of `without`."""
     digest = hashlib.sha256()
     for name, tensor in sorted(networks.state_dict().items()):
-        digest.update(name.encode() + tensor.float().cpu().numpy().tobytes())
+        if not name.startswith(without):
+            digest.update(name.encode() + tensor.float().cpu().numpy().tobytes())
     return digest.hexdigest()
 
 

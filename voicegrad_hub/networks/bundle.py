@@ -6,14 +6,17 @@ from torch import Tensor, nn
 from ..audio.mel import MelStatistics
 from ..sampling.schedules import CosineSchedule, GeometricSchedule, Schedule
 from .config import Config
+from .listener import Listener
 from .pitch import PitchTracker
 from .reference import ReferenceEncoder
 from .score import ScoreNetwork
-from .top_band import TopBand
+from .talker import Talker
+from .top_band import LiveTopBand, TopBand
 from .unet import UNet
 from .vocoder import Vocoder
 
 PAPER_SCHEDULES: dict[str, Schedule] = {"dpm": CosineSchedule(), "dsm": GeometricSchedule()}
+LIVE = ("listener.", "talker.", "live_top_band.")  # the weights that only a stream uses
 
 
 class Networks(nn.Module):
@@ -34,3 +37,7 @@ class Networks(nn.Module):
         self.tracker = PitchTracker(shape.tracker_width, shape.tracker_blocks, shape.pitch_classes)
         self.reference = ReferenceEncoder(shape.width // 2, shape.reference_blocks) if shape.reference_blocks else None
         self.top_band = TopBand(shape.vocoder_width // 4, shape.top_band_blocks) if shape.top_band_blocks else None
+        self.listener = Listener(shape) if shape.live_blocks else None
+        self.talker = Talker(shape) if shape.live_blocks else None
+        live_top = shape.live_blocks and shape.top_band_blocks
+        self.live_top_band = LiveTopBand(shape.vocoder_width // 4, shape.top_band_blocks) if live_top else None

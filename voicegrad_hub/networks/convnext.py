@@ -46,7 +46,10 @@ class Block(nn.Module):
 
     def forward(self, x: Tensor, style: Tensor | None, adapter: Adapter | None) -> Tensor:
         """`style` is a scale and a shift, (batch, 2, width). `adapter` holds this block's matrices only."""
-        y = normalise(self.mix(x))
+        return self.update(x, self.mix(x), style, adapter)
+
+    def update(self, x: Tensor, mixed: Tensor, style: Tensor | None, adapter: Adapter | None) -> Tensor:
+        y = normalise(mixed)
         if style is not None:
             y = torch.addcmul(style[:, 1:], y, 1 + style[:, :1])
         if adapter is not None:

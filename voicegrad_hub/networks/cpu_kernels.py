@@ -18,6 +18,7 @@ from .convnext import FRAME_MULTIPLE, Block, GeluLinear, Stack
 
 PRECISIONS = ("auto", "float32")
 _LIGHT, _TILE = 150_000, 256  # a layer with fewer weights is run so many rows at a time, which leaves it four shapes
+_FEW = 4  # rows that are run as they are: a voice's, or those of a stream's step
 
 Module = TypeVar("Module", bound=nn.Module)
 
@@ -45,14 +46,16 @@ class PackedLinear(nn.Module):
         self.after, self.variant = ("gelu", "none") if isinstance(layer, GeluLinear) else ("none", "")
 
     def forward(self, x: Tensor) -> Tensor:
+        if x.numel() <= _FEW * x.shape[-1]:
+            return self._apply_to(x.to(self.dtype).contiguous())
         rows = x.to(self.dtype).reshape(-1, x.shape[-1])
-        given = _with_spare_rows(rows) if len(rows) > 1 else rows
-        parts = [
-            torch.ops.mkldnn._linear_pointwise(part, self.packed, self.offset, self.after, [], self.variant)
-            for part in (given.split(_TILE) if self.light else [given])
-        ]
+        given = _with_spare_rows(rows)
+        parts = [self._apply_to(part) for part in (given.split(_TILE) if self.light else [given])]
         y = torch.cat(parts) if len(parts) > 1 else parts[0]
         return y[: len(rows)].view(*x.shape[:-1], y.shape[-1])
+
+    def _apply_to(self, x: Tensor) -> Tensor:
+        return torch.ops.mkldnn._linear_pointwise(x, self.packed, self.offset, self.after, [], self.variant)
 
 
 class PaddedConvolution(nn.Module):

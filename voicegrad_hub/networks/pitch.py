@@ -70,6 +70,17 @@ def bridge(f0: Tensor, voiced: Tensor) -> Tensor:
     return torch.lerp(f0[before].log(), f0[after].log(), share).exp()
 
 
+def likeliest(classes: Tensor) -> tuple[Tensor, Tensor]:
+    """The F0 that the pitch classes' logits point to, and the chance that it is right."""
+    chances = classes.softmax(-1)
+    index = chances.argmax(-1, keepdim=True).clamp(4, classes.shape[-1] - 5) + torch.arange(
+        -4, 5, device=classes.device
+    )
+    near = chances.gather(-1, index)
+    certainty = near.sum(-1)
+    return from_scale((near * index).sum(-1) / certainty / CLASS_STEPS), certainty
+
+
 class PitchTracker(nn.Module):
     """Reads F0 from a mel. Given the recording's spectrum too, it copes better with noise and deep voices."""
 
@@ -97,9 +108,5 @@ class PitchTracker(nn.Module):
     def forward(self, mel: Tensor, magnitude: Tensor | None = None) -> Pitch:
         """The pitch of one clip's (frames, N_MELS)."""
         classes, voicing = (out[0] for out in self.logits(self.features(mel, magnitude)[None]))
-        chances, voicing = classes.softmax(-1), voicing.sigmoid()
-        index = chances.argmax(-1, keepdim=True).clamp(4, self.classes - 5) + torch.arange(-4, 5, device=mel.device)
-        near = chances.gather(-1, index)
-        certainty = near.sum(-1)
-        f0 = from_scale((near * index).sum(-1) / certainty / CLASS_STEPS)
+        (f0, certainty), voicing = likeliest(classes), voicing.sigmoid()
         return Pitch(bridge(f0, (voicing > 0.5) & (certainty > 0.5)), voicing)

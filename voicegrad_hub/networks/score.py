@@ -43,6 +43,20 @@ class Refinement(NamedTuple):
     melody: Tensor  # (batch, 1): added to the voice's own intonation, on the pitch scale
 
 
+class Manner(NamedTuple):
+    """All that a voice tells the encoder."""
+
+    style: Tensor
+    adapter: Adapter | None
+    mean: Tensor  # (batch, N_MELS)
+    readout: Tensor | None  # (batch, width + 1, N_MELS)
+
+    def mel(self, hidden: Tensor, common: Tensor) -> Tensor:
+        """The normalised mel, from the encoder's output and what its outlet makes of that for every voice."""
+        mel = self.mean[:, None] + common
+        return mel if self.readout is None else mel + hidden.float() @ self.readout[:, :-1] + self.readout[:, -1:]
+
+
 class Scaling(NamedTuple):
     """Keeps the denoiser's input and output near unit variance at every noise level (Karras et al., 2022).
 
@@ -136,24 +150,30 @@ class ScoreNetwork(nn.Module):
         matrices = self.adapters[:, blocks].movedim(0, 2).flatten(2, 3)
         return Adapter(matrices, gates.repeat_interleave(_ADAPTER_RANK, dim=-1)[:, None])
 
+    def manner(self, styles: Tensor, refinement: Refinement | None = None) -> Manner:
+        own, _, mean, gates = styles.split([*self.style_sizes, self.added], dim=-1)
+        adapter = self._adapter(gates, slice(len(self.encoder.blocks)))
+        if refinement is None:
+            return Manner(own, adapter, mean, None)
+        return Manner(own + refinement.style, adapter, mean, refinement.readout.unflatten(-1, (-1, N_MELS)))
+
+    def content_inlets(self, content: Tensor) -> Tensor:
+        x = self.content_inlet(content[..., : self.content_width])
+        return x if self.detail_inlet is None else x + self.detail_inlet(content[..., self.content_width :])
+
     def inlets(self, content: Tensor, pitch: Tensor) -> Tensor:
         """The encoder's input, which is the same for every voice. `pitch` is a `pitch_input`."""
-        x = self.content_inlet(content[..., : self.content_width]) + self.pitch_inlet(pitch)
-        return x if self.detail_inlet is None else x + self.detail_inlet(content[..., self.content_width :])
+        return self.content_inlets(content) + self.pitch_inlet(pitch)
 
     def expect(
         self, styles: Tensor, inlets: Tensor, pitch: Tensor, refinement: Refinement | None = None
     ) -> tuple[Tensor, Tensor, Pitch]:
         """The encoder's output, the normalised mel that it expects, and the pitch that the voice would give it."""
-        own, _, mean, gates = styles.split([*self.style_sizes, self.added], dim=-1)
-        adapter = self._adapter(gates, slice(len(self.encoder.blocks)))
-        hidden = self.encoder(inlets, own if refinement is None else own + refinement.style, adapter)
+        manner = self.manner(styles, refinement)
+        hidden = self.encoder(inlets, manner.style, manner.adapter)
         envelope, gain, melody = self.encoder_outlet(hidden).float().split([N_MELS, N_MELS, 2], dim=-1)
-        centre, position = mean[:, None] + envelope + gain * pitch[..., :N_MELS], melody[..., 0] / 8 + 0.45
-        if refinement is not None:
-            readout = refinement.readout.unflatten(-1, (-1, N_MELS))
-            centre = centre + hidden.float() @ readout[:, :-1] + readout[:, -1:]
-            position = position + refinement.melody
+        position = melody[..., 0] / 8 + 0.45 + (0 if refinement is None else refinement.melody)
+        centre = manner.mel(hidden, envelope + gain * pitch[..., :N_MELS])
         return hidden, centre, Pitch(from_scale(position), melody[..., 1].sigmoid())
 
     def encode(

@@ -13,11 +13,11 @@ from ..support.noise import gaussian_like
 from .convnext import Stack, zero_linear
 from .pitch import PITCH_FEATURES, describe
 
-_STEP = HOP // 2  # samples between filters
+STEP = HOP // 2  # samples between filters
 _N_FFT = 512
-_LEAD = 64  # samples of each transform that are left for a filter's response before its input
+LEAD = 64  # samples of each transform that are left for a filter's response before its input
 # Points across frequency of: the pulses' gain and extra phase, steady noise, and noise that follows the pulses.
-_POINTS = [128, 32, 64, 24]
+POINTS = [128, 32, 64, 24]
 
 
 def _frequencies(points: int) -> np.ndarray:
@@ -52,7 +52,7 @@ def _times(x: Tensor, matrix: Samples) -> Tensor:
     return x @ torch.as_tensor(matrix, device=x.device)
 
 
-def _stretch(x: Tensor, factor: int) -> Tensor:
+def stretch(x: Tensor, factor: int) -> Tensor:
     """Linear interpolation along axis 1, which holds the last value."""
     following = torch.cat([x[:, 1:], x[:, -1:]], dim=1)
     share = (torch.arange(factor, device=x.device) / factor).view(-1, *[1] * (x.ndim - 2))
@@ -61,17 +61,58 @@ def _stretch(x: Tensor, factor: int) -> Tensor:
 
 def running_phase(f0: Tensor) -> Tensor:
     """(batch, frames) in Hz to the phase of every sample, in cycles."""
-    within = (_stretch(f0, HOP) / SAMPLE_RATE).unflatten(1, (-1, HOP)).cumsum(-1)
+    within = (stretch(f0, HOP) / SAMPLE_RATE).unflatten(1, (-1, HOP)).cumsum(-1)
     # Whole cycles are dropped before summing over frames, or single precision would run out within seconds.
     turns = within[..., -1] % 1
     return (within + ((turns.cumsum(-1) - turns) % 1)[..., None]).flatten(1)
 
 
 def _framed(sources: Tensor) -> Tensor:
-    """(..., samples) to spectra, (..., steps, bins)."""
-    window = torch.hann_window(2 * _STEP, device=sources.device)
-    frames = F.pad(sources, (_STEP, 0)).unfold(-1, 2 * _STEP, _STEP) * window
-    return torch.fft.rfft(F.pad(frames, (_LEAD, _N_FFT - 2 * _STEP - _LEAD)))
+    """(..., STEP + samples), with the step before the first, to spectra, (..., steps, bins)."""
+    frames = sources.unfold(-1, 2 * STEP, STEP) * torch.hann_window(2 * STEP, device=sources.device)
+    return torch.fft.rfft(F.pad(frames, (LEAD, _N_FFT - 2 * STEP - LEAD)))
+
+
+def vocoder_input(mel: Tensor, f0: Tensor) -> Tensor:
+    return torch.cat([mel.clamp(MEL_FLOOR, 2) + 2.3, describe(f0)], dim=-1)
+
+
+def excitation(f0: Tensor, phase: Tensor, generator: torch.Generator | None) -> Tensor:
+    """Pulses, steady noise and pulsing noise of unit power, (3, batch, samples), from each sample's F0 and phase."""
+    period = SAMPLE_RATE / f0
+    offset = phase - phase.round()
+    bump = torch.cos(math.pi * offset).square()
+    angle = (math.pi * period * offset).abs() + 1e-6
+    pulses = (angle.sin() / angle * bump - 1 / period) * period.sqrt()
+    noise = gaussian_like(phase, generator)
+    return torch.stack([pulses, noise, 2 * noise * bump * bump])
+
+
+def step_bands(mel: Tensor) -> Tensor:
+    """A log10 mel to magnitudes at every step."""
+    return stretch((mel.clamp(MEL_FLOOR, 2) * math.log(10)).exp(), 2)
+
+
+def filtered(sources: Tensor, bands: Tensor, controls: Tensor) -> Tensor:
+    """An `excitation`, from STEP before the first step, through each step's filters.
+
+    The result begins STEP + LEAD samples before the first step, and goes on until the last filter has rung out.
+    """
+
+    def log_gain(correction: Tensor) -> Tensor:
+        return _times(bands, _to_envelope(correction.shape[-1])).log() + correction.clamp_max(6)
+
+    def gain(points: Tensor) -> Tensor:
+        return _times(points, _to_bins(points.shape[-1])).exp()
+
+    sources, (voice, twist, steady, pulsing) = _framed(sources), controls.split(POINTS, dim=-1)
+    voice = log_gain(voice)
+    angle = _times(voice, _to_minimum_phase(POINTS[0])) + _times(twist, _to_bins(POINTS[1]))
+    size, steady, pulsing = gain(voice), gain(log_gain(steady - 1.5)), gain(log_gain(pulsing - 2.5))
+    response = torch.complex(size * angle.cos(), size * angle.sin())
+    spectrum = (response * sources[0]).addcmul(sources[1], steady).addcmul(sources[2], pulsing)
+    parts = torch.fft.irfft(spectrum).unflatten(-1, (-1, STEP)).unbind(2)
+    return torch.stack([F.pad(part, (0, 0, i, len(parts) - i)) for i, part in enumerate(parts)]).sum(0).flatten(1)
 
 
 class Vocoder(nn.Module):
@@ -79,7 +120,7 @@ class Vocoder(nn.Module):
         super().__init__()
         self.inlet = nn.Linear(N_MELS + PITCH_FEATURES, width)
         self.stack = Stack(width, blocks, kernel=5)
-        self.outlet = zero_linear(width, 2 * sum(_POINTS))
+        self.outlet = zero_linear(width, 2 * sum(POINTS))
 
     def forward(
         self, mel: Tensor, f0: Tensor, generator: torch.Generator | None = None, phase: Tensor | None = None
@@ -94,46 +135,20 @@ class Vocoder(nn.Module):
     def whisper(self, mel: Tensor, f0: Tensor, generator: torch.Generator | None = None) -> Tensor:
         """With noise for every source. Left to itself, the network gives any vowel a pitch."""
         noise = gaussian_like(mel.new_empty(3, len(mel), mel.shape[1] * HOP), generator)
-        return self._filter(_framed(noise), mel, self.controls(mel, f0))
+        return self._filter(noise, mel, self.controls(mel, f0))
 
     def controls(self, mel: Tensor, f0: Tensor) -> Tensor:
         """Corrections to the mel's own envelope, two sets a frame."""
-        hidden = self.stack(self.inlet(torch.cat([mel.clamp(MEL_FLOOR, 2) + 2.3, describe(f0)], dim=-1)))
-        return self.outlet(hidden).float().reshape(len(mel), -1, sum(_POINTS))
+        hidden = self.stack(self.inlet(vocoder_input(mel, f0)))
+        return self.outlet(hidden).float().reshape(len(mel), -1, sum(POINTS))
 
     def render(
         self, controls: Tensor, mel: Tensor, f0: Tensor, phase: Tensor, generator: torch.Generator | None = None
     ) -> Tensor:
         with torch.autocast("cuda" if mel.is_cuda else "cpu", enabled=False):
-            return self._filter(self._sources(f0, phase, generator), mel, controls)
-
-    @staticmethod
-    def _sources(f0: Tensor, phase: Tensor, generator: torch.Generator | None) -> Tensor:
-        """The spectra of pulses, steady noise and pulsing noise, (3, batch, steps, bins). Each has unit power."""
-        period = SAMPLE_RATE / _stretch(f0, HOP)
-        offset = phase - phase.round()
-        bump = torch.cos(math.pi * offset).square()
-        angle = (math.pi * period * offset).abs() + 1e-6
-        pulses = (angle.sin() / angle * bump - 1 / period) * period.sqrt()
-        noise = gaussian_like(phase, generator)
-        return _framed(torch.stack([pulses, noise, 2 * noise * bump * bump]))
+            return self._filter(excitation(stretch(f0, HOP), phase, generator), mel, controls)
 
     @staticmethod
     def _filter(sources: Tensor, mel: Tensor, controls: Tensor) -> Tensor:
-        bands = _stretch((mel.clamp(MEL_FLOOR, 2) * math.log(10)).exp(), 2)
-
-        def log_gain(correction: Tensor) -> Tensor:
-            return _times(bands, _to_envelope(correction.shape[-1])).log() + correction.clamp_max(6)
-
-        def gain(points: Tensor) -> Tensor:
-            return _times(points, _to_bins(points.shape[-1])).exp()
-
-        voice, twist, steady, pulsing = controls.split(_POINTS, dim=-1)
-        voice = log_gain(voice)
-        angle = _times(voice, _to_minimum_phase(_POINTS[0])) + _times(twist, _to_bins(_POINTS[1]))
-        size, steady, pulsing = gain(voice), gain(log_gain(steady - 1.5)), gain(log_gain(pulsing - 2.5))
-        response = torch.complex(size * angle.cos(), size * angle.sin())
-        spectrum = (response * sources[0]).addcmul(sources[1], steady).addcmul(sources[2], pulsing)
-        parts = torch.fft.irfft(spectrum).unflatten(-1, (-1, _STEP)).unbind(2)
-        wave = torch.stack([F.pad(part, (0, 0, i, len(parts) - i)) for i, part in enumerate(parts)]).sum(0).flatten(1)
-        return wave[:, _STEP + _LEAD :][:, : controls.shape[1] * _STEP]
+        wave = filtered(F.pad(sources, (STEP, 0)), step_bands(mel), controls)
+        return wave[:, STEP + LEAD :][:, : controls.shape[1] * STEP]

@@ -2,6 +2,7 @@
 
 import argparse
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 
 from voicegrad_hub import VoiceGrad, VoiceGradError
@@ -15,6 +16,7 @@ from .conditions import CONDITIONS, REAL_ROOM, ROOM, SUNG
 from .trials import Evaluator, Trial
 
 _NEED_PARALLEL = {"parallel", "paper", "levels", "controls"}
+_LIVE = {"unseen", "room", "real-rooms", "hard", "languages", "learned"}
 _CONDITIONS: dict[str, list[str | None]] = {
     "unseen": [None],
     "room": [ROOM],
@@ -32,7 +34,7 @@ def _rows(
             if not (trials := evaluator.open_trials(strangers, targets, arguments.voices_per_clip, condition)):
                 raise VoiceGradError(f"{evaluator.corpus / strangers} has no speaker other than the target.")
             name = f"{strangers}, {condition or 'any speaker'}"
-            yield from reports.open_rows(evaluator, name, trials, each_voice=report == "unseen")
+            yield from reports.open_rows(evaluator, name, trials, each_voice=report == "unseen" and not evaluator.live)
     if "languages" in wanted:
         yield from anyone.language_rows(evaluator, targets)
     if "learned" in wanted:
@@ -75,11 +77,13 @@ def evaluate(arguments: argparse.Namespace) -> None:
         raise VoiceGradError("--record writes into the checkpoint, so --model must be a folder.")
     model = VoiceGrad.from_pretrained(arguments.model, device="auto", precision=arguments.precision)
     references = [arguments.references] if arguments.references else [corpus / "voices", corpus / f"{split}-studio"]
-    evaluator = Evaluator(model, corpus, references, arguments.limit, split, arguments.cache)
+    evaluator = Evaluator(model, corpus, references, arguments.limit, split, arguments.cache, arguments.live)
     targets = arguments.speakers or model.speakers
     parallel = evaluator.parallel_trials(split, targets)
     strangers = "unseen" if split == "test" else split
     wanted = arguments.reports or ["parallel"] * bool(parallel) + ["unseen", "room"] * (corpus / strangers).is_dir()
+    if arguments.live and not set(wanted := arguments.reports or ["unseen"]) <= _LIVE:
+        raise VoiceGradError(f"With --live, the reports are {', '.join(sorted(_LIVE))}.")
     if not wanted or (not parallel and _NEED_PARALLEL & set(wanted)):
         raise VoiceGradError(
             f"{corpus / split} has no sentence, as files of one name, read by a voice and another speaker."
@@ -87,6 +91,7 @@ def evaluate(arguments: argparse.Namespace) -> None:
 
     rows = list(reports.parallel_rows(evaluator, split, parallel)) if "parallel" in wanted else []
     if rows := rows + list(_rows(evaluator, arguments, wanted, strangers, targets)):
+        rows = [replace(row, name=f"live: {row.name}") if arguments.live else row for row in rows]
         print(figures_table(rows), end="\n\n", flush=True)
         if arguments.record:
             reports.record(locate(arguments.model), rows, arguments.allow_fewer)

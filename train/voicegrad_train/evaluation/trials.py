@@ -9,12 +9,14 @@ from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
+import soxr
 from tqdm import tqdm
 
 from voicegrad_hub import VoiceGrad, VoiceGradError
-from voicegrad_hub.audio.mel import SAMPLE_RATE
+from voicegrad_hub.audio.mel import SAMPLE_RATE, Samples
 from voicegrad_hub.audio.reading import find_recordings, read
 from voicegrad_hub.networks.config import Figures
+from voicegrad_hub.networks.top_band import FULL_RATE
 
 from ..corpus.places import Places
 from ..corpus.speakers import find_speakers
@@ -24,6 +26,7 @@ from .conditions import CONDITIONS, REAL_ROOM, through_a_real_room
 from .verdicts import Judged
 
 _REFERENCE_CLIPS = 20
+_BLOCK = FULL_RATE // 100  # samples
 
 Item = TypeVar("Item")
 
@@ -91,10 +94,14 @@ class Evaluator:
         limit: int | None = None,
         split: str = "test",
         verdicts: Path | None = None,
+        live: bool = False,
     ) -> None:
-        """`references` hold a folder of real speech for each voice; the first that has a voice is used."""
+        """`references` hold a folder of real speech for each voice; the first that has a voice is used.
+
+        With `live`, each clip goes through a new stream, at 48 kHz and 10 ms at a time.
+        """
         self.model, self.corpus, self.references, self.limit = model, corpus, references, limit
-        self.split, self.verdicts = split, verdicts
+        self.split, self.verdicts, self.live = split, verdicts, live
         self._real: dict[tuple[Path, str | None, int], Judged] = {}
         self._prints: dict[str, np.ndarray] = {}
         self.texts = read_transcripts(corpus)
@@ -151,6 +158,13 @@ class Evaluator:
             self._prints[voice] = judges.voice_print([read(files[i]) for i in spread])
         return self._prints[voice]
 
+    def _convert(self, wave: Samples, **settings: Any) -> Samples:
+        if not self.live:
+            return self.model.convert((SAMPLE_RATE, wave), progress=False, **settings).audio
+        stream, wide = self.model.stream(sample_rate=FULL_RATE, **settings), soxr.resample(wave, SAMPLE_RATE, FULL_RATE)
+        made = [stream.push(block) for block in np.split(wide, range(_BLOCK, len(wide), _BLOCK))]
+        return soxr.resample(np.concatenate([*made, stream.flush()])[-len(wide) :], FULL_RATE, SAMPLE_RATE)
+
     def run(
         self, label: str, trials: list[Trial], likeness: np.ndarray | None = None, **settings: Any
     ) -> list[Outcome]:
@@ -158,10 +172,8 @@ class Evaluator:
         outcomes = []
         for seed, trial in enumerate(tqdm(trials, label, leave=False, disable=None)):
             source = self.real(trial.source, trial.condition, trial.seed, trial.language)
-            options = {"speaker": trial.target, "seed": seed, "progress": False, **settings}
-            converted = Judged(
-                self.model.convert((SAMPLE_RATE, source.wave), **options).audio, trial.language, self.verdicts
-            )
+            audio = self._convert(source.wave, **{"speaker": trial.target, "seed": seed, **settings})
+            converted = Judged(audio, trial.language, self.verdicts)
             wanted = self._print(trial.target) if likeness is None else likeness
             similarity = float(judges.voice_print([converted.wave]) @ wanted)
             distance = (

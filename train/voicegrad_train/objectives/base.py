@@ -32,5 +32,9 @@ class Objective(ABC, Generic[Batch]):
     def losses(self, batch: Batch, rng: Generator, step: int) -> dict[str, Tensor]:
         """The terms whose sum is minimised."""
 
+    def imitate(self) -> None:
+        """Start the live networks among the parts from their offline twins."""
+        raise NotImplementedError
+
     def backward(self, losses: dict[str, Tensor]) -> None:
         torch.stack(list(losses.values())).sum().backward()

@@ -6,6 +6,8 @@ import torch.nn.functional as F
 from numpy.random import Generator
 from torch import Tensor
 
+from voicegrad_hub.networks.pitch import F0_MAX, F0_MIN
+
 
 def wander(like: Tensor, size: float) -> Tensor:
     """A slow random curve, (batch, frames)."""
@@ -18,6 +20,13 @@ def unsure(voicing: Tensor) -> Tensor:
     smeared = F.avg_pool1d(voicing[:, None], 7, 1, 3)[:, 0]
     doubt = torch.rand_like(voicing[:, :1])
     return (torch.lerp(voicing, smeared, doubt) + doubt * wander(voicing, 0.25)).clamp(0, 1)
+
+
+def moved_into(f0: Tensor, median: Tensor) -> Tensor:
+    """Melodies, (batch, frames), moved to about these medians and narrowed by chance, as conversions move them."""
+    some = f0[:, :1]
+    melody = (f0 / f0.median(1, keepdim=True).values) ** (1 - 0.4 * torch.rand_like(some))
+    return (median[:, None] * melody * (0.07 * torch.randn_like(some)).exp()).clamp(F0_MIN, F0_MAX)
 
 
 def speaker_noise(clean: Tensor, copy: Tensor, sigma: Tensor, gaussian: Tensor) -> Tensor:

@@ -3,12 +3,13 @@
 from typing import NamedTuple
 
 import torch
+import torch.nn.functional as F
 from numpy.random import Generator
 from torch import Tensor
 
 from voicegrad_hub.networks.bundle import Networks
 from voicegrad_hub.networks.pitch import Pitch
-from voicegrad_hub.networks.score import VOICE_WIDTH, ScoreNetwork
+from voicegrad_hub.networks.score import VOICE_WIDTH, Refinement, ScoreNetwork
 
 from ..corpus.batches import Crop, TrainingData, speaker_weights, stack
 from .corruption import in_a_room
@@ -41,8 +42,7 @@ class Speakers(NamedTuple):
                 rows.append([in_a_room(mel, rng) if rng.random() < 0.25 else mel, *pitch])
         return cls(crops, torch.stack(medians), heard, stack(rows, known.device))
 
-    def styles(self, networks: Networks, sessions: bool = True, known: Tensor | float = 1.0) -> Tensor:
-        """`known`, (batch, 1), is 0 where the voice is withheld."""
+    def _codes(self, networks: Networks, sessions: bool) -> tuple[ScoreNetwork, Tensor, Tensor]:
         score = networks.score
         assert isinstance(score, ScoreNetwork)
         weights = speaker_weights(
@@ -53,7 +53,17 @@ class Speakers(NamedTuple):
             mel, *pitch = self.references
             weights[self.heard] = 0
             codes[self.heard] = networks.reference(networks.statistics.normalise(mel), Pitch(*pitch))
+        return score, weights, codes
+
+    def styles(self, networks: Networks, sessions: bool = True, known: Tensor | float = 1.0) -> Tensor:
+        """`known`, (batch, 1), is 0 where the voice is withheld."""
+        score, weights, codes = self._codes(networks, sessions)
         return score.styles(weights * known, codes * known)
+
+    def voice(self, networks: Networks) -> tuple[Tensor, Refinement | None]:
+        """As a conversion has them: with the voices' readouts."""
+        score, weights, codes = self._codes(networks, True)
+        return score.voice(weights, F.pad(codes, (0, sum(score.refinement_sizes))))
 
 
 class Examples(NamedTuple):

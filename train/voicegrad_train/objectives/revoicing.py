@@ -17,7 +17,7 @@ from tqdm import tqdm
 from voicegrad_hub.audio.pieces import split
 from voicegrad_hub.conversion.articulation import articulate
 from voicegrad_hub.hub.checkpoint import fingerprint
-from voicegrad_hub.networks.bundle import Networks
+from voicegrad_hub.networks.bundle import LIVE, Networks
 from voicegrad_hub.networks.pitch import F0_MAX, F0_MIN, Pitch
 from voicegrad_hub.networks.score import ScoreNetwork, pitch_input
 from voicegrad_hub.support.files import replacing
@@ -34,7 +34,7 @@ def with_revoiced(
     data: TrainingData, networks: Networks, copies: int, cache: FeatureCache, processes: Processes
 ) -> TrainingData:
     """The same data, with `copies` for each clip of a voice. They are cached under the weights that made them."""
-    weights = fingerprint(networks)[:16]
+    weights = fingerprint(networks, without=LIVE)[:16]
 
     def named(clip: Clip, speaker: int, copy: int) -> Clip:
         return Clip(cache.folder / f"{clip.file.stem}-{weights}-{speaker}-{copy}.safetensors", clip.frames, 1)

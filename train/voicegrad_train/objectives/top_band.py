@@ -12,6 +12,8 @@ from ..corpus.batches import Pool, TrainingData
 from ..recipe import Stage
 from .base import Objective
 
+_SHORTFALL = 0.25
+
 
 class TopBandObjective(Objective[Tensor]):
     def __init__(self, networks: Networks, data: TrainingData, stage: Stage) -> None:
@@ -20,7 +22,8 @@ class TopBandObjective(Objective[Tensor]):
         self.network, self.pool = networks.top_band, Pool([data.full_band])
 
     def parts(self) -> dict[str, nn.Module]:
-        return {"top_band": self.network}
+        live = self.networks.live_top_band
+        return {"top_band": self.network, **({"live_top_band": live} if live else {})}
 
     def draw(self, rng: Generator) -> Tensor:
         return torch.stack([self._example(rng) for _ in range(self.stage.batch)]).to(self.device)
@@ -30,13 +33,24 @@ class TopBandObjective(Objective[Tensor]):
         (levels,), bands = self.pool.draw(rng, self.stage.frames).load(["levels"]), np.arange(BANDS)
         origin = torch.from_numpy(bands * np.exp(rng.normal(0, 0.07))).float().clamp_max(BANDS - 1.001)
         levels = torch.lerp(levels[:, origin.long()], levels[:, origin.long() + 1], origin % 1)
-        colour = np.interp(bands, [0, 2, 5, 10, 16, 22, HEARD], rng.normal(0, 0.4, 7) * [1, 1, 1, 1, 1, 0.8, 0.6])
+        gains = rng.normal(0, 0.4, 7) * [1, 1, 1, 1, 1, 0.8, 0.6]
+        gains[-3:] -= rng.uniform(0, 1) ** 3 * np.array([0.5, 1.4, 2])
+        # A dull microphone's top band is wanted as a studio would have had it, but without a step at the seam.
+        colour = np.interp(bands, [0, 2, 5, 10, 16, 22, HEARD, HEARD + 3, HEARD + 12], [*gains, 0.8 * gains[-1], 0])
         return levels + torch.from_numpy(colour).float()
 
     def losses(self, batch: Tensor, rng: Generator, step: int) -> dict[str, Tensor]:
         heard, top = batch.split([HEARD, BANDS - HEARD], dim=-1)
         known = top > heard.amax((1, 2), keepdim=True) - 10  # neither missing nor digital silence
-        error = (self.network.levels(heard) - top.nan_to_num()) * known
         # Most of the band's energy is in a few hissing frames.
-        weight = 1 + 2 * (heard[..., -8:].mean(-1) > heard[..., :8].mean(-1))[..., None]
-        return {"levels": (error.abs() * weight).sum() / (known * weight).sum().clamp_min(1)}
+        weight = known * (1 + 2 * (heard[..., -8:].mean(-1) > heard[..., :8].mean(-1))[..., None])
+        guesses = {"levels": self.network.levels(heard)}
+        if self.networks.live_top_band:
+            guesses["live_levels"] = self.networks.live_top_band.levels(heard, {})
+        errors = {name: guess - top.nan_to_num() for name, guess in guesses.items()}
+        # The median of a level lies under its mean power, so too little costs more than too much.
+        return {
+            name: (torch.maximum(-(1 + _SHORTFALL) * error, (1 - _SHORTFALL) * error) * weight).sum()
+            / weight.sum().clamp_min(1)
+            for name, error in errors.items()
+        }

@@ -16,6 +16,16 @@ from ..recipe import Stage
 from .base import Objective
 
 
+def pitch_losses(classes: Tensor, voiced: Tensor, f0: Tensor, voicing: Tensor) -> dict[str, Tensor]:
+    """Of a tracker's two kinds of logits."""
+    distance = torch.arange(classes.shape[-1], device=f0.device) - to_scale(f0)[..., None] * CLASS_STEPS
+    errors = -((-0.5 * distance**2).softmax(-1) * classes.log_softmax(-1)).sum(-1)
+    return {
+        "pitch": (errors * voicing * (voicing > 0.5)).mean(),
+        "voicing": F.binary_cross_entropy_with_logits(voiced, voicing),
+    }
+
+
 class TrackerObjective(Objective[list[Tensor]]):
     def __init__(self, networks: Networks, data: TrainingData, stage: Stage) -> None:
         super().__init__(networks, data, stage)
@@ -31,13 +41,7 @@ class TrackerObjective(Objective[list[Tensor]]):
 
     def losses(self, batch: list[Tensor], rng: Generator, step: int) -> dict[str, Tensor]:
         features, f0, voicing = batch
-        classes, voiced = self.networks.tracker.logits(features)
-        distance = torch.arange(classes.shape[-1], device=self.device) - to_scale(f0)[..., None] * CLASS_STEPS
-        errors = -((-0.5 * distance**2).softmax(-1) * classes.log_softmax(-1)).sum(-1)
-        return {
-            "pitch": (errors * voicing * (voicing > 0.5)).mean(),
-            "voicing": F.binary_cross_entropy_with_logits(voiced, voicing),
-        }
+        return pitch_losses(*self.networks.tracker.logits(features), f0, voicing)
 
     def _example(self, rng: Generator) -> list[Tensor]:
         frames, mel_only = self.stage.frames, rng.random() < 0.3

@@ -3,6 +3,7 @@
 import copy
 import hashlib
 import shutil
+from collections.abc import Callable
 from dataclasses import asdict
 from itertools import takewhile
 from pathlib import Path
@@ -23,6 +24,8 @@ from ..corpus.places import Places
 from ..corpus.preparation import open_cache, prepare
 from ..objectives.base import Objective
 from ..objectives.encoder import EncoderObjective
+from ..objectives.listener import ListenerObjective
+from ..objectives.live import LiveObjective
 from ..objectives.paper import PaperObjective
 from ..objectives.revoicing import with_revoiced
 from ..objectives.score import ScoreObjective
@@ -38,14 +41,17 @@ from .run import Run, write_tensors
 from .validation import validate
 from .weights import assemble, export, find_parent, initial_networks, new_config
 
-# The kinds of earlier stage whose results a stage reads.
-_NEEDS = {
-    "tracker": {"tracker"},
-    "top_band": {"top_band"},
-    "encoder": {"encoder", "score"},
-    "score": {"encoder", "score"},
-    "vocoder": {"vocoder", "adversarial"},
-    "adversarial": {"encoder", "score", "vocoder", "adversarial"},
+_SCORE, _VOCODER, _LIVE = {"encoder", "score"}, {"vocoder", "adversarial"}, {"listener", "live"}
+# Each kind of stage's objective, and the kinds of earlier stage whose results it reads.
+_KINDS: dict[str, tuple[Callable[..., Objective], set[str]]] = {
+    "tracker": (TrackerObjective, {"tracker"}),
+    "top_band": (TopBandObjective, {"top_band"}),
+    "encoder": (EncoderObjective, _SCORE),
+    "score": (ScoreObjective, _SCORE),
+    "vocoder": (VocoderObjective, _VOCODER),
+    "adversarial": (AdversarialObjective, _SCORE | _VOCODER),
+    "listener": (ListenerObjective, _SCORE | _LIVE | {"tracker"}),
+    "live": (LiveObjective, _SCORE | _VOCODER | _LIVE),
 }
 
 
@@ -85,7 +91,7 @@ def fit(
             continue
         earlier = list(recipe.stages[:i])
         for other in earlier:
-            if other.kind in _NEEDS[stage.kind] and not run.result(other).exists():
+            if other.kind in _KINDS[stage.kind][1] and not run.result(other).exists():
                 raise VoiceGradError(f"Stage {stage.name!r} builds on stage {other.name!r}, which has not finished.")
         try:
             _run_stage(recipe, stage, earlier, config, data, features, run, processes)
@@ -98,19 +104,11 @@ def fit(
 
 
 def _objective(stage: Stage, networks: Networks, data: TrainingData, shape: Architecture, scratch: Path) -> Objective:
-    if stage.kind == "tracker":
-        return TrackerObjective(networks, data, stage)
-    if stage.kind == "vocoder":
-        return VocoderObjective(networks, data, stage)
     if stage.kind == "adversarial":
         return AdversarialObjective(networks, data, stage, scratch)
-    if stage.kind == "top_band":
-        return TopBandObjective(networks, data, stage)
-    if stage.kind == "encoder":
-        return EncoderObjective(networks, data, stage)
-    if shape.network == "unet":
+    if stage.kind == "score" and shape.network == "unet":
         return PaperObjective(networks, data, stage, PAPER_SCHEDULES[shape.schedule], shape.bnf)
-    return ScoreObjective(networks, data, stage)
+    return _KINDS[stage.kind][0](networks, data, stage)
 
 
 def _run_stage(
@@ -129,7 +127,7 @@ def _run_stage(
         weights |= {name: weights[name].lerp(weight, stage.rewind) for name, weight in first.items()}
     step_rng(recipe.seed, stage.name, 0, 0)  # every process draws the same new discriminators
     networks = assemble(config, weights, run.start).to(processes.device)
-    if stage.kind in ("encoder", "score") and stage.revoiced:
+    if stage.kind in _SCORE and stage.revoiced:
         before = list(takewhile(lambda other: other.name != stage.revoiced_like, earlier))
         speaker = assemble(config, run.weights(before), run.start).to(processes.device)
         data = with_revoiced(data, speaker, stage.revoiced_copies, features, processes)
@@ -137,6 +135,8 @@ def _run_stage(
     objective = _objective(stage, networks, data, shape, scratch)
     parts = nn.ModuleDict(objective.parts())
     parts.load_state_dict({name: weights.get(name, fresh) for name, fresh in parts.state_dict().items()})
+    if stage.imitate:
+        objective.imitate()
     if stage.readouts:
         fit_readouts(networks, data)
     learner = Learner(objective.parts(), stage)

@@ -18,6 +18,7 @@ GROWING = (
     "reference_blocks",
     "top_band_blocks",
     "whispers",
+    "live_blocks",
 )
 _EXTENDED = ("encoder_blocks", "pitch_classes")  # the others can only be added whole
 _PER_SPEAKER = ("score.voices", "score.background", "score.sessions", "score.refinements")
@@ -51,7 +52,8 @@ def inherit(networks: Networks, config: Config, parent: Networks, parent_config:
         for name, value in (("tracker.outlet.weight", 0), ("tracker.outlet.bias", -2)):
             theirs[name] = _insert_rows(theirs[name], parent.tracker.classes, len(weights[name]), value)
 
-    inherited = ("vocoder.", "tracker.", "top_band.", *(("score.", "reference.", "statistics.") if same_kind else ()))
+    tied = ("score.", "reference.", "statistics.", "listener.", "talker.")
+    inherited = ("vocoder.", "tracker.", "top_band.", "live_top_band.", *(tied if same_kind else ()))
     for name, weight in weights.items():
         if name not in theirs or not name.startswith(inherited) or name in ("score.voices", "score.refinements"):
             continue

@@ -39,8 +39,12 @@ def find_parent(recipe: Recipe) -> tuple[Architecture, Parent | None]:
     kinds = {stage.kind for stage in recipe.stages}
     if "top_band" in kinds and not (shape.top_band_blocks and recipe.data.full_band):
         raise VoiceGradError("A top_band stage needs model.top_band_blocks and data.full_band.")
-    if shape.network == "unet" and ("encoder" in kinds or shape.reference_blocks or shape.detail_layer):
-        raise VoiceGradError("The U-Net has no encoder, reference_blocks or detail_layer. Leave them out.")
+    if kinds & {"listener", "live"} and not shape.live_blocks:
+        raise VoiceGradError("A listener or live stage needs model.live_blocks.")
+    if shape.network == "unet" and (
+        "encoder" in kinds or shape.reference_blocks or shape.detail_layer or shape.live_blocks
+    ):
+        raise VoiceGradError("The U-Net has no encoder, reference_blocks, detail_layer or live_blocks. Leave them out.")
     if not shape.reference_blocks and any(stage.readouts for stage in recipe.stages):
         raise VoiceGradError("A stage's readouts need model.reference_blocks.")
     if shape.detail_layer > shape.content_layers:

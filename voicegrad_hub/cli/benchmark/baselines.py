@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 from torch.nn.utils import parametrize
 
-from ..audio.mel import log_mel
-from ..networks.unet import UNet
-from ..sampling.samplers import reverse_diffusion
-from ..sampling.schedules import CosineSchedule
+from ...audio.mel import log_mel
+from ...networks.unet import UNet
+from ...sampling.samplers import reverse_diffusion
+from ...sampling.schedules import CosineSchedule
 
 _PAPER_BNF_WIDTH = 144
 

@@ -1,0 +1,52 @@
+"""What a live microphone picks up: speech that starts and stops, rooms with nobody talking, and keyboards."""
+
+import numpy as np
+from numpy.random import Generator
+from scipy import signal
+
+from voicegrad_hub.audio.mel import SAMPLE_RATE, Samples
+from voicegrad_hub.audio.speech_level import SPEECH_RMS
+
+from . import augment
+from .places import Places, convolve
+
+
+def typing(length: int, rng: Generator) -> Samples:
+    """Made-up keystrokes and knocks, whose peaks are about 1: bursts of noise that ring briefly."""
+    wave, at = np.zeros(length + SAMPLE_RATE), rng.uniform(0, 0.3)
+    pace, decay, ring = np.exp(rng.uniform(np.log([0.07, 0.001, 150]), np.log([0.5, 0.02, 5000])))
+    time = np.arange(int(6 * decay * SAMPLE_RATE)) / SAMPLE_RATE
+    while (start := int(at * SAMPLE_RATE)) < length:
+        burst = rng.standard_normal(len(time)) * np.exp(-time / decay / rng.uniform(0.5, 1.2))
+        hz = min(ring * np.exp(rng.normal(0, 0.25)), 7000)
+        resonance = signal.iirpeak(hz, max(rng.uniform(0.5, 8), hz / 3000), SAMPLE_RATE)  # any wider is unstable
+        burst = signal.lfilter(*resonance, burst) + rng.uniform(0, 0.5) * burst
+        wave[start : start + len(time)] += burst / np.abs(burst).max() * rng.uniform(0.3, 1)
+        at += pace * rng.uniform(0.3, 1.7)
+    return wave[:length].astype(np.float32)
+
+
+def _room_tone(length: int, rng: Generator) -> Samples:
+    """Of about unit power, and sometimes with mains hum."""
+    tone = augment.add_noise(np.ones(length, np.float32), rng, 0, rng.uniform(0, 7)) - 1
+    if rng.random() < 0.25:
+        angle = np.arange(length, dtype=np.float32) * np.float32(2 * np.pi * rng.choice([50, 60]) / SAMPLE_RATE)
+        tone += rng.uniform(0, 3) * sum(rng.random() / k * np.sin(k * angle + k * k) for k in range(1, 7))
+    return tone.astype(np.float32)
+
+
+def picked_up(wave: Samples, rng: Generator, places: Places | None) -> Samples:
+    """Standardised speech, or silence, as some microphone in some place hears it."""
+    empty = not wave.any()
+    if not empty:
+        wave = augment.degrade(wave, rng, False, places) if rng.random() < 0.5 else augment.equalise(wave, rng)
+    other = np.zeros_like(wave)
+    if rng.random() < (0.9 if empty else 0.5):
+        other += _room_tone(len(wave), rng) * np.float32(10 ** (-rng.uniform(25, 65) / 20))
+    if rng.random() < (0.55 if empty else 0.12):
+        keys = typing(len(wave), rng) * np.float32(10 ** (rng.uniform(-15, 15) / 20))
+        other += convolve(keys, places.some_room(rng)) if places and places.rooms and rng.random() < 0.5 else keys
+    if empty and places and places.noises and rng.random() < 0.4:
+        noise = places.some_noise(rng, len(wave))
+        other += noise * np.float32(10 ** (-rng.uniform(0, 30) / 20) / (noise.std() + 1e-9))
+    return wave + np.float32(SPEECH_RMS) * other

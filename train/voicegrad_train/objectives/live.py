@@ -1,0 +1,88 @@
+"""The whole live converter learns from the offline one, which can say any clip in any voice."""
+
+from typing import NamedTuple
+
+import torch
+import torch.nn.functional as F
+from numpy.random import Generator
+from torch import Tensor, nn
+
+from voicegrad_hub.conversion.articulation import articulate
+from voicegrad_hub.networks import listener, talker
+from voicegrad_hub.networks.bundle import Networks
+from voicegrad_hub.networks.pitch import Pitch
+from voicegrad_hub.networks.score import pitch_input
+
+from ..corpus.batches import Crop, Pool, TrainingData
+from ..recipe import Stage
+from .corruption import moved_into
+from .examples import Speakers
+from .listener import ListenerLosses, Overheard, late
+
+_STRAY = 0.06  # how far a learned voice's scales and shifts lie from those of its code
+_VOCODED = 0.3  # the share of a batch that the vocoder's twin learns from
+
+
+class LiveBatch(NamedTuple):
+    sources: Overheard
+    targets: Speakers
+
+
+class LiveObjective(ListenerLosses[LiveBatch]):
+    def __init__(self, networks: Networks, data: TrainingData, stage: Stage) -> None:
+        super().__init__(networks, data, stage)
+        assert networks.talker
+        self.talker = networks.talker
+        own = [[clip for clip in clips if not clip.session] or clips for clips in data.voices]
+        self.pools = [Pool([clips], speaker) for speaker, clips in enumerate(own)]
+
+    def parts(self) -> dict[str, nn.Module]:
+        return {"listener": self.listener, "talker": self.talker}
+
+    def imitate(self) -> None:
+        self.talker.imitate(self.teacher, self.networks.vocoder)
+
+    def _target(self, rng: Generator) -> Crop:
+        """Mostly a voice; else a stranger, who stands for the voices that will be learned from a clip."""
+        if rng.random() < 0.2:
+            return self.data.draw(rng, self.stage.frames, 1)
+        return self.pools[rng.integers(len(self.pools))].draw(rng, self.stage.frames)
+
+    def draw(self, rng: Generator) -> LiveBatch:
+        targets = [self._target(rng) for _ in range(self.stage.batch)]
+        return LiveBatch(self.overhear(rng), Speakers.of(targets, self.networks, self.data, rng))
+
+    def losses(self, batch: LiveBatch, rng: Generator, step: int) -> dict[str, Tensor]:
+        sources, teacher, statistics = batch.sources, self.teacher, self.networks.statistics
+        heard, wanted, losses = self.listen(sources)
+        losses["content"] = 0.4 * losses["content"]
+        f0 = moved_into(sources.f0, batch.targets.median_f0)
+        with torch.no_grad():
+            styles, refinement = batch.targets.voice(self.networks)
+            if refinement is not None:
+                refinement.style[batch.targets.heard] += _STRAY * torch.randn_like(
+                    refinement.style[batch.targets.heard]
+                )
+            pitch = pitch_input(Pitch(f0, sources.voicing))
+            hidden, centre, _ = teacher.expect(styles, wanted + teacher.pitch_inlet(pitch), pitch, refinement)
+            mel = statistics.normalise(torch.stack([articulate(each) for each in statistics.restore(centre)]))
+
+        # From here on the listener's lateness is taken out, and the talker's is left.
+        own = slice(listener.LOOKAHEAD, None)
+        f0 = late(f0, listener.LOOKAHEAD)
+        pitch = pitch_input(Pitch(f0, heard.voicing[:, own].detach().sigmoid()))
+        said = self.talker(heard.content[:, own], pitch, teacher.manner(styles, refinement), {})
+        our_hidden, our_mel = (part[:, talker.LOOKAHEAD :] for part in said)
+        lateness = listener.LOOKAHEAD + talker.LOOKAHEAD
+        weight = late(sources.known * (0.4 + 0.6 * F.max_pool1d(sources.speech, 7, 1, 3)), lateness)[..., None]
+        weight = weight / weight.mean().clamp_min(0.1)
+        error = (our_mel - late(mel, lateness)) * weight
+        losses["mel"] = 4 * (error.abs().mean() + F.avg_pool1d(error, 6, 2).abs().mean())
+        losses["hidden"] = ((our_hidden - late(hidden, lateness)).square() * weight).mean()
+
+        rows = slice(max(round(_VOCODED * len(f0)), 1))
+        mel, f0 = statistics.restore(our_mel[rows].detach()), late(f0[rows], talker.LOOKAHEAD)
+        with torch.no_grad():
+            controls = self.networks.vocoder.controls(mel, f0)
+        losses["controls"] = 2 * F.l1_loss(self.talker.controls(mel, f0, {})[:, 2:], late(controls, 2))
+        return losses

@@ -1,0 +1,1 @@
+"""`voicegrad benchmark`."""

@@ -1,0 +1,57 @@
+"""What the benchmarks share."""
+
+import multiprocessing
+import platform
+import re
+import sys
+import time
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from ... import examples
+from ...audio.mel import SAMPLE_RATE, Samples
+from ...audio.reading import read
+
+SECONDS = 10
+
+
+def speech() -> Samples:
+    return np.concatenate([read(examples.WOMAN), read(examples.MAN)])[: SECONDS * SAMPLE_RATE]
+
+
+def seconds_for(work: Callable[[], object]) -> float:
+    start = time.perf_counter()
+    work()
+    return time.perf_counter() - start
+
+
+def machine(precision: str, threads: int | None = None) -> str:
+    info = Path("/proc/cpuinfo")
+    named = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
+    processor = named[1] if named else platform.processor() or platform.machine()
+    threads = threads or torch.get_num_threads()
+    return f"{processor}, {threads} thread{'s' * (threads > 1)}, PyTorch {torch.__version__}, precision {precision}."
+
+
+def memory(peak: bool, fine: bool = False) -> str:
+    """This process's, now or at its greatest."""
+    if sys.platform == "linux":  # its `getrusage` would count the parent's memory too
+        field = "VmHWM" if peak else "VmRSS"
+        size = int(re.findall(rf"{field}:\s*(\d+)", Path("/proc/self/status").read_text())[0]) << 10
+    elif sys.platform != "win32" and peak:
+        import resource
+
+        size = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    else:
+        return "unmeasured"
+    return f"{size / 2**20:,.0f} MiB" if fine else f"{size / 2**30:.2f} GiB"
+
+
+def in_new_process(work: Callable[..., Any], *arguments: object) -> Any:
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(work, *arguments).result()

@@ -1,0 +1,1 @@
+"""Conversion of sound as it arrives. Start at `stream.py`."""

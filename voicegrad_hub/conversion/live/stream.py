@@ -1,0 +1,92 @@
+"""What `VoiceGrad.stream` gives: blocks of any length in, and as many samples out."""
+
+import math
+import warnings
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike
+
+from ...audio.mel import SAMPLE_RATE, Samples
+from ...audio.resampling import Resampler
+from ...networks.score import ScoreNetwork
+from ...support.errors import AudioError, VoiceGradWarning
+from ..engine import Engine
+from ..loudness import CEILING
+from ..settings import Settings
+from ..transport import target
+from .converter import STEP, Converter, LiveVoice
+
+_LOUDEST = 1e6  # beyond this, a power would overflow
+
+
+def _checked(block: ArrayLike) -> Samples:
+    try:
+        samples = np.asarray(block.detach().float().cpu() if isinstance(block, torch.Tensor) else block)
+    except ValueError as error:
+        raise AudioError(f"A block must be an array of samples: {error}") from error
+    if samples.dtype.kind != "f":
+        raise AudioError(f"A block must hold floating-point samples, where 1 is full scale, not {samples.dtype}.")
+    if samples.ndim != 1 and samples.shape[1:] != (1,):
+        raise AudioError(f"A block must be mono, with the shape (samples,), not {samples.shape}.")
+    if not float(np.abs(samples).max(initial=0)) < _LOUDEST:
+        raise AudioError("That block holds NaN, infinite or huge samples. It was left out, and the stream can go on.")
+    return samples.astype(np.float32).ravel()
+
+
+@torch.inference_mode()
+def _voice(engine: Engine, settings: Settings) -> LiveVoice:
+    score, chosen = engine.networks.score, target(engine, settings)
+    assert isinstance(score, ScoreNetwork)
+    median, spread = chosen.pitch_range.tolist()
+    manner = score.manner(*score.voice(chosen.weights, chosen.learned))
+    return LiveVoice(manner, median * 2 ** (settings.pitch_shift / 12), spread)
+
+
+class Stream:
+    """One speaker's live conversion. Use it from one thread at a time; other streams may run beside it.
+
+    Attributes:
+        sample_rate: Of what goes in, and of what comes out.
+        latency: The seconds by which the output follows the input.
+    """
+
+    def __init__(self, engine: Engine, settings: Settings) -> None:
+        rate = self.sample_rate = settings.sample_rate
+        if rate > SAMPLE_RATE and not engine.networks.live_top_band:
+            warnings.warn(
+                f"This checkpoint has no top band, so its {SAMPLE_RATE} Hz stream is only resampled to {rate} Hz.",
+                VoiceGradWarning,
+                stacklevel=3,
+            )
+        self._engine = engine
+        self._converter = Converter(engine.networks, _voice(engine, settings), rate > SAMPLE_RATE, settings.generator())
+        self._inlet, self._outlet = Resampler(rate, SAMPLE_RATE), Resampler(self._converter.rate, rate)
+        # Enough silence comes first that the output never runs out while a step is filling.
+        self._made = np.zeros(
+            math.ceil((STEP / SAMPLE_RATE + self._inlet.delay + self._outlet.delay) * rate), np.float32
+        )
+        self.latency = len(self._made) / rate + self._converter.lag
+
+    def push(self, block: ArrayLike) -> Samples:
+        """Convert the next mono samples, and return as many.
+
+        Raises:
+            VoiceGradError: If they are not mono, floating-point and finite. The stream is then as it was.
+        """
+        samples, parts = _checked(block), [self._made]
+        self._inlet.give(samples)
+        while self._inlet.ready >= STEP:
+            self._outlet.give(self._converter.step(self._inlet.take(STEP)))
+            parts.append(self._outlet.take(self._outlet.ready))
+        made = np.concatenate(parts)
+        self._made = made[len(samples) :].copy()
+        return made[: len(samples)].clip(-CEILING, CEILING)
+
+    def flush(self) -> Samples:
+        """The `latency` seconds that are still inside. The stream can go on, as after a pause of that length."""
+        return self.push(np.zeros(round(self.latency * self.sample_rate), np.float32))
+
+    def _change(self, settings: Settings) -> None:
+        """Go on in another voice, or at another pitch."""
+        self._converter.voice = _voice(self._engine, settings)

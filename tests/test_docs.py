@@ -15,7 +15,7 @@ def blocks(page, language):
     return re.findall(rf"```{language}\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
 
 
-@pytest.mark.parametrize("name", ["README.md", "docs/using.md"])
+@pytest.mark.parametrize("name", ["README.md", "docs/using.md", "docs/live.md"])
 def test_the_python_runs(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for code in blocks(ROOT / name, "python"):

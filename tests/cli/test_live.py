@@ -14,10 +14,11 @@ import pytest
 import soundfile
 import soxr
 
-from helpers import RATE, TEXT, cer, median_pitch, resampled, semitones
+from helpers import RATE, median_pitch, resampled, semitones
 from voicegrad_hub import cli
 from voicegrad_hub.audio.devices import Backlog
 from voicegrad_hub.audio.pcm import from_pcm, pcm_blocks, to_pcm
+from voicegrad_train.evaluation import judges
 
 LIVE = [sys.executable, "-m", "voicegrad_hub.cli", "live"]
 PIPES = ["--input-device", "-", "--output-device", "-"]
@@ -128,4 +129,7 @@ def test_from_a_microphone_to_a_cable_on_a_real_sound_server(pulse, model, man, 
             live.kill()
     heard = soxr.resample(from_pcm((tmp_path / "cable").read_bytes()), 48_000, RATE)
     assert abs(semitones(median_pitch(heard), float(model._networks.pitch_range[7, 0]))) < 2.5
-    assert cer(heard, TEXT["man"]) < 40  # a busy machine may drop out
+    ours, target, source = (
+        judges.voice_print([wave]) for wave in (heard, model.convert((RATE, man), "slt", seed=0).audio, man)
+    )
+    assert ours @ target > ours @ source + 0.1

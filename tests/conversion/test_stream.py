@@ -143,9 +143,8 @@ def test_a_learned_voice_streams_as_it_converts(model, man, woman):
     voice = model.learn_voice(examples.WOMAN)
     wave = streamed(model, man, voice)
     assert judges.voice_print([wave]) @ judges.voice_print([woman]) > 0.75
-    np.testing.assert_allclose(
-        streamed(model.with_voice("her", voice), man[:RATE], "her")[:8000], wave[:8000], atol=1e-3
-    )
+    kept = streamed(model.with_voice("her", voice), man[:RATE], "her")
+    np.testing.assert_allclose(kept[:8000], wave[:8000], atol=1e-3)
 
 
 def test_an_added_voices_adapters_are_heard(tiny_model, man):

@@ -1,48 +1,59 @@
 """The Live tab's socket, without a browser."""
 
+import json
+import threading
 import time
+from functools import partial
+from socket import create_server
 
 import numpy as np
 import pytest
+import uvicorn
 from starlette.applications import Starlette
-from starlette.testclient import TestClient
-from starlette.websockets import WebSocketDisconnect
+from websockets import ConnectionClosed
+from websockets.sync.client import connect
 
 from helpers import LIVE, RATE
 from voicegrad_hub.audio.pcm import from_pcm, to_pcm
 from voicegrad_hub.conversion.live.stream import Stream
 from voicegrad_hub.demo.live import server
 
-HELLO = {"voice": "a", "sample_rate": RATE}
+HELLO = json.dumps({"voice": "a", "sample_rate": RATE})
 
 
 @pytest.fixture
-def client(tiny_model, monkeypatch):
+def call(tiny_model, monkeypatch):
+    """Opens a socket to a server that has room for one stream."""
     monkeypatch.setenv("VOICEGRAD_LIVE_STREAMS", "1")
-    with TestClient(Starlette(routes=[server.LiveServer(tiny_model(**LIVE)).route])) as made:
-        yield made
+    app = Starlette(routes=[server.LiveServer(tiny_model(**LIVE)).route])
+    running = uvicorn.Server(uvicorn.Config(app, log_config=None))
+    with create_server(("127.0.0.1", 0)) as listening:
+        (thread := threading.Thread(target=running.run, args=([listening],))).start()
+        yield partial(connect, f"ws://127.0.0.1:{listening.getsockname()[1]}/live", proxy=None)
+        running.should_exit = True
+        thread.join()
 
 
 def refusal(socket):
-    with pytest.raises(WebSocketDisconnect) as closed:
+    with pytest.raises(ConnectionClosed) as closed:
         while True:
-            socket.receive_text()
-    return closed.value.code, closed.value.reason
+            socket.recv(30)
+    return closed.value.rcvd.code, closed.value.rcvd.reason
 
 
-def test_sound_comes_back_with_its_stamp_and_the_voice_can_change(client, man):
-    with client.websocket_connect("/live", headers={"origin": "http://testserver"}) as socket:
-        socket.send_json(HELLO)
-        assert socket.receive_json() == {"voice": "a", "latency": pytest.approx(0.14)}
-        socket.send_bytes(b"abcd" + to_pcm(man[:800]))
-        assert (answer := socket.receive_bytes())[:4] == b"abcd" and len(from_pcm(answer[4:])) == 800
-        socket.send_json({"voice": "b"})
-        assert socket.receive_json()["voice"] == "b"
+def test_sound_comes_back_with_its_stamp_and_the_voice_can_change(call, man):
+    with call(origin="http://" + call.args[0].split("/")[2]) as socket:
+        socket.send(HELLO)
+        assert json.loads(socket.recv(30)) == {"voice": "a", "latency": pytest.approx(0.14)}
+        socket.send(b"abcd" + to_pcm(man[:800]))
+        assert (answer := socket.recv(30))[:4] == b"abcd" and len(from_pcm(answer[4:])) == 800
+        socket.send('{"voice": "b"}')
+        assert json.loads(socket.recv(30))["voice"] == "b"
 
 
-@pytest.mark.parametrize("origin", ["https://example.org", "http://testserver.example.org", "null", "http://["])
-def test_other_sites_pages_are_refused(client, origin):
-    with client.websocket_connect("/live", headers={"origin": origin}) as socket:
+@pytest.mark.parametrize("origin", ["https://example.org", "http://127.0.0.1.example.org", "null", "http://["])
+def test_other_sites_pages_are_refused(call, origin):
+    with call(origin=origin) as socket:
         assert refusal(socket) == (1008, "Live conversion serves only this site's own page.")
 
 
@@ -61,54 +72,54 @@ def test_other_sites_pages_are_refused(client, origin):
         ([HELLO, bytes(server.MOST_BYTES + 2)], 1009, "at most"),
     ],
 )
-def test_a_bad_message_gets_a_reason_and_frees_its_place(client, messages, code, reason):
-    with client.websocket_connect("/live") as socket:
+def test_a_bad_message_gets_a_reason_and_frees_its_place(call, messages, code, reason):
+    with call() as socket:
         for message in messages:
-            {bytes: socket.send_bytes, str: socket.send_text, dict: socket.send_json}[type(message)](message)
+            socket.send(json.dumps(message) if isinstance(message, dict) else message)
         found = refusal(socket)
     assert found[0] == code and reason in found[1] and len(found[1].encode()) <= 123
-    with client.websocket_connect("/live") as socket:
-        socket.send_json(HELLO)
-        assert socket.receive_json()["voice"] == "a"
+    with call() as socket:
+        socket.send(HELLO)
+        assert json.loads(socket.recv(30))["voice"] == "a"
 
 
-def test_one_stream_too_many_is_refused_until_an_idle_one_is_closed(client, monkeypatch):
+def test_one_stream_too_many_is_refused_until_an_idle_one_is_closed(call, monkeypatch):
     monkeypatch.setattr(server, "IDLE_SECONDS", 2)
-    with client.websocket_connect("/live") as first:
-        first.send_json(HELLO)
-        first.receive_json()
-        with client.websocket_connect("/live") as second:
-            second.send_json(HELLO)
+    with call() as first:
+        first.send(HELLO)
+        first.recv(30)
+        with call() as second:
+            second.send(HELLO)
             assert refusal(second)[0] == 1013
         assert refusal(first) == (1000, "No sound came for 2 seconds.")
-        with client.websocket_connect("/live") as third:
-            third.send_json(HELLO)
-            assert third.receive_json()["voice"] == "a"
+        with call() as third:
+            third.send(HELLO)
+            assert json.loads(third.recv(30))["voice"] == "a"
 
 
-def test_a_forgotten_tab_is_closed(client, monkeypatch):
+def test_a_forgotten_tab_is_closed(call, monkeypatch):
     monkeypatch.setattr(server, "SILENT_SECONDS", 0.3)
-    with client.websocket_connect("/live") as socket:
-        socket.send_json(HELLO)
-        socket.receive_json()
-        with pytest.raises(WebSocketDisconnect) as closed:
+    with call() as socket:
+        socket.send(HELLO)
+        socket.recv(30)
+        with pytest.raises(ConnectionClosed) as closed:
             for _ in range(1000):
-                socket.send_bytes(bytes(644))
-                socket.receive_bytes()
+                socket.send(bytes(644))
+                socket.recv(30)
                 time.sleep(0.01)
-    assert "Nobody spoke" in closed.value.reason
+    assert "Nobody spoke" in closed.value.rcvd.reason
 
 
-def test_a_slow_stream_skips_sound_and_builds_no_queue(client, monkeypatch):
+def test_a_slow_stream_skips_sound_and_builds_no_queue(call, monkeypatch):
     monkeypatch.setattr(Stream, "push", lambda self, block: time.sleep(0.2) or np.zeros_like(block))
-    with client.websocket_connect("/live") as socket:
-        socket.send_json(HELLO)
-        socket.receive_json()
+    with call() as socket:
+        socket.send(HELLO)
+        socket.recv(30)
         for stamp in range(100):
-            socket.send_bytes(stamp.to_bytes(4) + bytes(1600))
-        answered = [int.from_bytes(socket.receive_bytes()[:4])]
+            socket.send(stamp.to_bytes(4) + bytes(1600))
+        answered = [int.from_bytes(socket.recv(30)[:4])]
         while answered[-1] != 99:
-            answered.append(int.from_bytes(socket.receive_bytes()[:4]))
+            answered.append(int.from_bytes(socket.recv(30)[:4]))
     assert len(answered) < 20 and answered == sorted(answered)
 
 

@@ -9,7 +9,7 @@ import torch
 
 from helpers import RATE, TEXT, decibels, median_pitch, pitch_track, rows, semitones
 from voicegrad_hub import cli
-from voicegrad_hub.cli.benchmark import baselines, measuring, speed
+from voicegrad_hub.cli.benchmark import baselines, folder, measuring, speed
 from voicegrad_hub.networks.config import read_config
 from voicegrad_train.cli import main
 from voicegrad_train.corpus import augment
@@ -78,8 +78,17 @@ def test_the_benchmark_runs_its_baselines_and_says_what_they_are(monkeypatch, ca
     assert cli.main(["benchmark", "--rounds", "1"]) == 0
     printed = capsys.readouterr().out
     assert "not trained models" in printed and re.search(r"Peak memory.*\d GiB", printed)
+    assert int(re.search(r"products alone take (\d+) ms", printed)[1]) > 0
     for name in ("fast", "dpm", "dsm", "kNN-VC's design", "content encoder", "vocoder", "voicegrad convert"):
         assert float(rows(printed)[name][0]) > 0
+
+
+def test_the_folder_benchmark_sets_clips_beside_one_file(monkeypatch, capsys):
+    monkeypatch.setattr(folder, "_CLIPS", 2)
+    assert cli.main(["benchmark", "--folder"]) == 0
+    found = rows(capsys.readouterr().out)
+    share = 100 * float(found["2 clips"][0]) / float(found["one file"][0])
+    assert float(found["2 clips"][1]) == pytest.approx(share, rel=0.1)
 
 
 def test_the_live_benchmark_measures_the_delay_that_the_stream_declares(model, capsys):

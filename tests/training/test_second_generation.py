@@ -10,7 +10,7 @@ import torch
 from safetensors.torch import load_file
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
-from helpers import RATE, ROOT, SECOND_GENERATION, late_loss, resampled
+from helpers import LIVE, RATE, ROOT, SECOND_GENERATION, late_loss, resampled
 from voicegrad_hub import VoiceGrad, VoiceGradError, examples
 from voicegrad_hub.hub.locating import BUNDLED
 from voicegrad_hub.networks.config import read_config
@@ -65,6 +65,8 @@ def test_every_new_stage_learns_and_the_result_does_all_that_it_should(project, 
         ({"data": 'rooms = "nowhere"'}, "Found no recordings in nowhere"),
         ({"kinds": ["top_band"]}, "needs model.top_band_blocks and data.full_band"),
         ({"kinds": ["top_band"], "data": 'full_band = "voices"', "top_band_blocks": 1}, "no recording with a top band"),
+        ({"kinds": ["live"]}, "needs model.live_blocks"),
+        ({"extra": "imitate = true"}, "only for listener and live"),
         ({"detail_layer": 2}, "must be one of the content_layers"),
         ({"top": 'start_from = "recipe.toml"'}, "starts from itself"),
     ],
@@ -72,6 +74,22 @@ def test_every_new_stage_learns_and_the_result_does_all_that_it_should(project, 
 def test_what_cannot_be_trained_is_refused(project, capsys, change, message):
     assert main(project(**change)) == 1
     assert message in capsys.readouterr().err
+
+
+def test_the_live_networks_learn_and_a_stream_runs_on_them(project, places, man):
+    kinds, shape = ["top_band", "listener", "live"], {"steps": 20, "data": DATA, **LIVE}
+    assert main(project(kinds, **shape)) == 0
+    assert main(project(kinds, output="still", extra="learning_rate = 0", **shape)) == 0
+    watched = {"top_band": ["live_levels"], "listener": ["content", "speech"], "live": ["mel", "controls"]}
+    for stage, names in watched.items():
+        for name in names:
+            assert late_loss("out", stage, name) < late_loss("still", stage, name), name
+    assert np.isfinite(VoiceGrad.from_pretrained("out").stream("him").push(man[:RATE])).all()
+
+    assert main(project(kinds[1:], steps=1, output="twin", extra="learning_rate = 0\nimitate = true", **LIVE)) == 0
+    weights = load_file("twin/model.safetensors")
+    for twin, own in (("listener.pitch_inlet", "tracker.inlet"), ("talker.vocoder_inlet", "vocoder.inlet")):
+        assert torch.equal(weights[f"{twin}.weight"], weights[f"{own}.weight"])
 
 
 def test_a_grown_model_starts_where_its_parent_was(tiny_model, man):

@@ -19,12 +19,15 @@ def _speakers(arguments: argparse.Namespace) -> None:
 
 
 def _benchmark(arguments: argparse.Namespace) -> None:
+    from .benchmark.folder import benchmark_folder
     from .benchmark.live import benchmark_live
     from .benchmark.memory import benchmark_lengths, benchmark_long
     from .benchmark.speed import benchmark
 
     if arguments.live:
         print(benchmark_live(arguments.model, arguments.minutes))
+    elif arguments.folder:
+        print(benchmark_folder(arguments.model, arguments.precision))
     elif arguments.long:
         print(benchmark_long(arguments.model, arguments.precision))
     elif arguments.lengths:
@@ -54,6 +57,7 @@ def _parser() -> argparse.ArgumentParser:
     instead = timing.add_mutually_exclusive_group()
     instead.add_argument("--long", action="store_true", help="measure time and memory on 3 and 60 minutes instead")
     instead.add_argument("--lengths", action="store_true", help="measure memory over many lengths instead")
+    instead.add_argument("--folder", action="store_true", help="time many short clips beside one file instead")
     instead.add_argument("--live", action="store_true", help="time a stream on one core instead")
     timing.add_argument("--minutes", type=float, default=1, metavar="N", help="the stream's length (default: 1)")
     timing.set_defaults(handler=_benchmark)

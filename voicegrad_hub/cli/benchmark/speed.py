@@ -1,5 +1,6 @@
 """The time of a whole conversion, beside two baselines."""
 
+import re
 import statistics
 import subprocess
 import sys
@@ -30,6 +31,7 @@ from . import baselines
 from .measuring import SECONDS, in_new_process, machine, seconds_for, speech
 from .memory import convert_file
 
+_PRODUCTS = re.compile(r"linear_pointwise|::(add|b)?mm$|convolution|conv\dd|attention")
 _STAGES = {
     "pitch and loudness": (pipeline, "analyse"),
     "source mel": (pipeline, "source_mel"),
@@ -58,6 +60,13 @@ def _timed_stages() -> Iterator[dict[str, float]]:
         for name, (owner, attribute) in _STAGES.items():
             patches.enter_context(mock.patch.object(owner, attribute, timed(name, getattr(owner, attribute))))
         yield totals
+
+
+def _products_seconds(work: Callable[[], object]) -> float:
+    """The time that it spends inside matrix products, convolutions and attention."""
+    with torch.profiler.profile(activities=[torch.profiler.ProfilerActivity.CPU]) as profile:
+        work()
+    return sum(each.self_cpu_time_total for each in profile.key_averages() if _PRODUCTS.search(each.key)) / 1e6
 
 
 def _cold_start(model: str | None, speaker: str, source: Path, rounds: int) -> list[list[str]]:
@@ -104,6 +113,7 @@ def benchmark(model: str | None, precision: str, rounds: int) -> str:
     with _timed_stages() as stages:
         whole = sum(seconds_for(ours[converter.samplers[0]]) for _ in range(rounds))
     stages["reading and the rest"] = whole - sum(stages.values())
+    products = statistics.median(_products_seconds(ours[converter.samplers[0]]) for _ in range(rounds))
 
     with tempfile.TemporaryDirectory() as folder:
         soundfile.write(source := Path(folder, "in.wav"), wave, SAMPLE_RATE)
@@ -119,6 +129,8 @@ def benchmark(model: str | None, precision: str, rounds: int) -> str:
             table(["", "seconds", "× real time", "× the paper's", "× kNN-VC's"], ratios),
             "The two baselines are architectures with random weights, in float32, not trained models.",
             table(["stage", "ms"], [[name, f"{1000 * total / rounds:.1f}"] for name, total in stages.items()]),
+            f"The matrix products alone take {1000 * products:.0f} ms, "
+            f"{products / median[converter.samplers[0]]:.0%} of the default conversion's time.",
             table(["from a cold start", "seconds", "× import torch"], cold),
             f"Peak memory of a process that converts this recording: {peak}.",
         ]

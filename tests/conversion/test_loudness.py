@@ -42,6 +42,12 @@ def test_a_source_at_full_scale_does_not_clip(model, man):
     assert np.mean(np.abs(audio) > 0.95) < 0.002
 
 
+def test_a_loud_source_is_turned_down_and_not_flattened(model, man):
+    loud = (man * 30).clip(-1, 1)
+    ours, plain = (np.square(convert(model, wave)[: 6 * RATE]).reshape(-1, 800).mean(1) for wave in (loud, loud / 100))
+    assert np.std(10 * np.log10(ours / plain)[plain > 0.1 * plain.mean()]) < 1
+
+
 @pytest.mark.parametrize("sampler", ["fast", "dpm"])
 def test_digital_silence_stays_silent(model, sampler):
     for wave in (np.zeros(RATE), np.zeros(1), np.full(RATE, 0.25)):

@@ -35,6 +35,10 @@ def test_the_top_band_is_there_without_a_seam_and_the_rest_is_unchanged(model, w
     assert band(soxr.resample(wide.audio, 48_000, RATE) - narrow, RATE, 0, 6500) < band(narrow, RATE, 0, 6500) - 45
 
 
+def test_a_dull_voices_s_has_a_top_band_too(model):
+    assert top_band([model.convert(examples.MAN, "ls652", seed=0, sample_rate=48_000).audio])[1] > -12
+
+
 def test_the_noise_has_the_level_that_the_network_asks_for():
     hiss = torch.randn(RATE, generator=torch.Generator().manual_seed(0))
     with torch.no_grad():

@@ -6,10 +6,11 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from voicegrad_hub.audio.mel import HOP
+from voicegrad_hub.audio.mel import HOP, band_edges
 from voicegrad_hub.audio.resampling import Resampler
 from voicegrad_hub.networks.causal import CausalStack
 from voicegrad_hub.networks.convnext import Stack
+from voicegrad_hub.networks.diction import Diction, in_the_voices_throat
 from voicegrad_hub.networks.listener import running_level, sound
 
 
@@ -36,6 +37,21 @@ def test_the_listeners_features_depend_on_neither_gain_nor_pieces(man):
     for ours, whole in zip(zip(*pieces, strict=True), sound(wave, {}), strict=True):
         torch.testing.assert_close(torch.cat(ours, dim=1), whole, atol=0.01, rtol=0)
     assert running_level(memory) == pytest.approx(0.003 * man.std(), rel=0.4)
+
+
+@torch.no_grad()
+def test_diction_lends_what_moves_and_not_what_stays():
+    ripple, mel = torch.cos(torch.pi * 6 * (torch.arange(80) + 0.5) / 80), torch.full((1, 60, 80), -2.0)
+    source = mel + 0.5 * ripple + 0.7
+    source[:, 50] += ripple
+    lent = (Diction(8)(mel, source, torch.zeros(1, 60, 8), {}) - mel)[0] @ ripple / 40
+    assert lent[30:50].abs().max() < 1e-4 and lent[50] == pytest.approx(0.32, abs=0.01)
+
+
+def test_a_higher_voice_has_higher_formants():
+    source = torch.full((2, 1, 80), -3.0).index_fill(-1, torch.tensor([40]), 0)
+    peaks = band_edges()[1:-1][in_the_voices_throat(source, torch.tensor([1.0, 2.0])).argmax(-1)[:, 0].numpy()]
+    assert peaks == pytest.approx(band_edges()[41] * np.array([1, 2**0.3]), rel=0.02)
 
 
 @given(st.integers(8000, 96_000), st.sampled_from([16_000, 48_000]), st.booleans())

@@ -12,7 +12,7 @@ from ..audio.mel import HOP, N_FFT, N_MELS, SAMPLE_RATE, filterbank, mel_from_ma
 from ..audio.speech_level import SPEECH_RMS
 from .causal import CausalStack, Memory, delayed, with_past
 from .config import Architecture
-from .pitch import LOW_BINS, PitchTracker
+from .pitch import LOW_BINS, MEL_CENTRE, PitchTracker
 
 LOOKAHEAD = 3  # frames
 _SHORT = 400  # samples in each of a frame's two short windows
@@ -26,6 +26,11 @@ class Sound(NamedTuple):
 
     timbre: Tensor  # the short windows' mels, and their running mean
     harmonics: Tensor  # a `PitchTracker`'s input, one frame late
+
+    @property
+    def mel(self) -> Tensor:
+        """The paper's log10 mel at the level that the networks know, one frame late."""
+        return self.harmonics[..., :N_MELS] - MEL_CENTRE
 
 
 class Heard(NamedTuple):

@@ -15,6 +15,7 @@ F0_MIN, F0_MAX = 45.0, 720.0  # Hz: the scale's 0 and 1. Songs go beyond it.
 CLASS_STEPS = 127  # between those two
 PITCH_FEATURES = N_MELS + 1
 LOW_BINS = 128  # the spectrum up to 2 kHz, where the mel is too coarse for a deep voice's harmonics
+MEL_CENTRE = 2.3  # added to a log10 mel, to bring it near zero
 _COMBS, _HIGHER_COMBS = 1024, 162
 
 
@@ -94,7 +95,7 @@ class PitchTracker(nn.Module):
     @staticmethod
     def features(mel: Tensor, magnitude: Tensor | None) -> Tensor:
         """Log10 (..., frames, N_MELS) and linear (..., frames, bins) to the network's input."""
-        mel = mel.clamp_min(MEL_FLOOR) + 2.3
+        mel = mel.clamp_min(MEL_FLOOR) + MEL_CENTRE
         if magnitude is None:
             return nn.functional.pad(mel, (0, LOW_BINS + 1))
         low = (magnitude[..., :LOW_BINS] + 1e-3).log10()

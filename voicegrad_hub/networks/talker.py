@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from ..audio.mel import N_MELS
 from .causal import CausalStack, Memory, delayed
 from .config import Architecture
+from .diction import Diction
 from .pitch import PITCH_FEATURES
 from .score import Manner, ScoreNetwork
 from .vocoder import POINTS, Vocoder, vocoder_input
@@ -22,6 +23,7 @@ class Talker(nn.Module):
         self.pitch_inlet = nn.Linear(PITCH_FEATURES + 2, shape.width, bias=False)
         self.stack = CausalStack(shape.width, shape.encoder_blocks, 7, LOOKAHEAD)
         self.outlet = nn.Linear(shape.width, 2 * N_MELS)
+        self.diction = Diction(shape.width)
         self.vocoder_inlet = nn.Linear(N_MELS + PITCH_FEATURES, shape.vocoder_width)
         self.vocoder_stack = CausalStack(shape.vocoder_width, shape.vocoder_blocks, 5, 1)
         self.vocoder_outlet = nn.Linear(shape.vocoder_width, 2 * sum(POINTS))

@@ -1,5 +1,6 @@
 """Measuring the top band: against the recording that it was taken from, and against real studio clips."""
 
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -64,7 +65,7 @@ def resynthesis_table(evaluator: Evaluator) -> str:
 
 
 def voices_table(evaluator: Evaluator, strangers: str, targets: list[str], clips_per_voice: int) -> str:
-    """Each voice says the same clips, the first of which are also judged at 16 kHz, with and without the band."""
+    """Each voice says the same clips. It says half as many others to be judged at 16 kHz, with and without the band."""
     studio = {
         name: [read_full_band(file) for file in files]
         for name, files in evaluator.speakers(f"{evaluator.split}-studio").items()
@@ -78,15 +79,14 @@ def voices_table(evaluator: Evaluator, strangers: str, targets: list[str], clips
         **{target: target for target in targets},
         f"learned {name}": evaluator.model.learn_voice(reference[:2]),
     }
+    said, judged = files[:: -(-len(files) // clips_per_voice)], -(-clips_per_voice // 2)
     for turn, (name, voice) in enumerate(voices.items()):
-        chosen = [files[(turn + i * len(files) // clips_per_voice) % len(files)] for i in range(clips_per_voice)]
-        found[name] = [evaluator.model.convert(file, voice, seed=0, sample_rate=FULL_RATE).audio for file in chosen]
-        both = (
-            evaluator.model.convert(chosen[0], voice, seed=0).audio,
-            soxr.resample(found[name][0], FULL_RATE, SAMPLE_RATE),
-        )
-        pairs.append([Judged(wave, None, evaluator.verdicts) for wave in both])
-        texts.append(evaluator.texts.get(chosen[0], ""))
+        convert = partial(evaluator.model.convert, speaker=voice, seed=0)
+        found[name] = [convert(file, sample_rate=FULL_RATE).audio for file in said]
+        for file in (files[(turn + i * len(voices)) % len(files)] for i in range(judged)):
+            back = soxr.resample(convert(file, sample_rate=FULL_RATE).audio, FULL_RATE, SAMPLE_RATE)
+            pairs.append([Judged(wave, None, evaluator.verdicts) for wave in (convert(file).audio, back)])
+            texts.append(evaluator.texts.get(file, ""))
     rows = [[name, *(f"{figure:.1f}" for figure in top_band(waves))] for name, waves in found.items()]
     verdicts = [
         [

@@ -8,7 +8,7 @@ import torch.nn.functional as F
 from numpy.random import Generator
 from torch import Tensor, nn
 
-from voicegrad_hub.audio.mel import HOP
+from voicegrad_hub.audio.mel import HOP, log_mel
 from voicegrad_hub.networks.bundle import Networks
 from voicegrad_hub.networks.listener import LOOKAHEAD, Heard, Sound, sound
 from voicegrad_hub.networks.score import ScoreNetwork
@@ -35,6 +35,7 @@ class Overheard(NamedTuple):
     voicing: Tensor
     speech: Tensor
     known: Tensor  # 0 where there is no recording, and so no content
+    mel: Tensor  # of the speech alone
 
 
 def late(x: Tensor, frames: int) -> Tensor:
@@ -74,7 +75,8 @@ class ListenerLosses(Objective[Batch]):
         spoken = augment.change_speed(wave.numpy().ravel(), speed) * np.float32(known.any())
         spoken = np.pad(spoken, (wait * HOP, (lead + frames) * HOP))[: (lead + frames) * HOP]
         heard = sound(torch.from_numpy(picked_up(spoken, rng, self.data.places))[None], {})
-        return [*(part[0, lead:] for part in heard), content, f0 * speed, voicing, speech.float(), known.float()]
+        clean = log_mel(torch.from_numpy(spoken[lead * HOP :]))[:frames]
+        return [*(part[0, lead:] for part in heard), content, f0 * speed, voicing, speech.float(), known.float(), clean]
 
     def listen(self, batch: Overheard) -> tuple[Heard, Tensor, dict[str, Tensor]]:
         """What the listener hears, the content that it should have heard, and its losses."""
@@ -82,7 +84,7 @@ class ListenerLosses(Objective[Batch]):
         with torch.no_grad():
             wanted = self.teacher.content_inlets(batch.content).float()
         content, classes, voiced, speech = (part[:, LOOKAHEAD:] for part in heard)
-        target, f0, voicing, spoken, known = (late(part, LOOKAHEAD) for part in (wanted, *batch[3:]))
+        target, f0, voicing, spoken, known = (late(part, LOOKAHEAD) for part in (wanted, *batch[3:7]))
         weight = known * (0.3 + 0.7 * F.max_pool1d(spoken, 7, 1, 3))
         error = (content - target).square().mean(-1) / wanted.var((0, 1)).mean()
         losses = {"content": 4 * (error * weight).sum() / weight.sum().clamp_min(1)}

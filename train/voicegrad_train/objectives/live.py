@@ -10,6 +10,8 @@ from torch import Tensor, nn
 from voicegrad_hub.conversion.articulation import articulate
 from voicegrad_hub.networks import listener, talker
 from voicegrad_hub.networks.bundle import Networks
+from voicegrad_hub.networks.diction import formants, in_the_voices_throat, movement
+from voicegrad_hub.networks.listener import Sound
 from voicegrad_hub.networks.pitch import Pitch
 from voicegrad_hub.networks.score import pitch_input
 
@@ -20,6 +22,7 @@ from .examples import Speakers
 from .listener import ListenerLosses, Overheard, late
 
 _STRAY = 0.06  # how far a learned voice's scales and shifts lie from those of its code
+_LENT = 0.55  # of the source's formant movements; more keeps few more words, and more of the source's voice
 _VOCODED = 0.3  # the share of a batch that the vocoder's twin learns from
 
 
@@ -65,7 +68,10 @@ class LiveObjective(ListenerLosses[LiveBatch]):
                 )
             pitch = pitch_input(Pitch(f0, sources.voicing))
             hidden, centre, _ = teacher.expect(styles, wanted + teacher.pitch_inlet(pitch), pitch, refinement)
-            mel = statistics.normalise(torch.stack([articulate(each) for each in statistics.restore(centre)]))
+            mel = torch.stack([articulate(each) for each in statistics.restore(centre)])
+            rise = batch.targets.median_f0 / sources.f0.median(1).values
+            lent = formants(movement(in_the_voices_throat(sources.mel, rise) - mel, {}))
+            mel = statistics.normalise(mel + _LENT * F.avg_pool1d(sources.speech, 5, 1, 2)[..., None] * lent)
 
         # From here on the listener's lateness is taken out, and the talker's is left.
         own = slice(listener.LOOKAHEAD, None)
@@ -76,6 +82,8 @@ class LiveObjective(ListenerLosses[LiveBatch]):
         lateness = listener.LOOKAHEAD + talker.LOOKAHEAD
         weight = late(sources.known * (0.4 + 0.6 * F.max_pool1d(sources.speech, 7, 1, 3)), lateness)[..., None]
         weight = weight / weight.mean().clamp_min(0.1)
+        source = in_the_voices_throat(Sound(sources.timbre, sources.harmonics).mel[:, 1 : 1 - lateness], rise)
+        our_mel = statistics.normalise(self.talker.diction(statistics.restore(our_mel), source, our_hidden, {}))
         error = (our_mel - late(mel, lateness)) * weight
         losses["mel"] = 4 * (error.abs().mean() + F.avg_pool1d(error, 6, 2).abs().mean())
         losses["hidden"] = ((our_hidden - late(hidden, lateness)).square() * weight).mean()

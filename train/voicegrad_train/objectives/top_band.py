@@ -13,6 +13,17 @@ from ..recipe import Stage
 from .base import Objective
 
 _SHORTFALL = 0.25
+_HISS, _LIFT = -0.45, 0.75  # the top band's least share of a hiss, and the most that it is raised; log10 power
+
+
+def _brightened(levels: Tensor) -> Tensor:
+    """Some voices' s peaks as low as others' sh, and would stay as dull as one. So every dull hiss is raised."""
+    energy = (10**levels).nan_to_num()
+    low, high, top = (
+        energy[:, first:last].sum(-1, keepdim=True) + 1e-30 for first, last in ((0, 12), (12, 28), (32, 64))
+    )
+    lift = (_HISS - (top / high).log10()).clamp(0, _LIFT) * (1 + (high / low).log10()).clamp(0, 1)
+    return levels + lift * ((torch.arange(BANDS) - HEARD) / 6).clamp(0, 1)
 
 
 class TopBandObjective(Objective[Tensor]):
@@ -37,7 +48,7 @@ class TopBandObjective(Objective[Tensor]):
         gains[-3:] -= rng.uniform(0, 1) ** 3 * np.array([0.5, 1.4, 2])
         # A dull microphone's top band is wanted as a studio would have had it, but without a step at the seam.
         colour = np.interp(bands, [0, 2, 5, 10, 16, 22, HEARD, HEARD + 3, HEARD + 12], [*gains, 0.8 * gains[-1], 0])
-        return levels + torch.from_numpy(colour).float()
+        return _brightened(levels + torch.from_numpy(colour).float())
 
     def losses(self, batch: Tensor, rng: Generator, step: int) -> dict[str, Tensor]:
         heard, top = batch.split([HEARD, BANDS - HEARD], dim=-1)

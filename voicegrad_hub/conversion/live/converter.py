@@ -11,6 +11,7 @@ from ...audio.mel import HOP, SAMPLE_RATE, Samples
 from ...networks import listener, talker, top_band, vocoder
 from ...networks.bundle import Networks
 from ...networks.causal import Memory, delayed, with_past
+from ...networks.diction import in_the_voices_throat
 from ...networks.pitch import F0_MIN, Pitch, likeliest
 from ...networks.score import Manner, pitch_input
 from .following import Gate, Level, Register
@@ -24,6 +25,7 @@ class LiveVoice(NamedTuple):
     manner: Manner
     median: float  # Hz
     spread: float  # of log F0
+    shift: float  # a factor on the pitch
 
 
 class Converter:
@@ -44,11 +46,15 @@ class Converter:
     @torch.inference_mode()
     def step(self, samples: Samples) -> Samples:
         memory, wave = self._memory, torch.from_numpy(self._centred(samples))[None]
-        heard = self._listener(listener.sound(wave, memory), memory)
+        sound = listener.sound(wave, memory)
+        heard = self._listener(sound, memory)
         speech, voicing = heard.speech.sigmoid(), heard.voicing.sigmoid()
         f0 = self._melody(heard.classes, voicing * speech)
-        _, mel = self._talker(heard.content, pitch_input(Pitch(f0, voicing)), self.voice.manner, memory)
-        made = self._vocode(self._networks.statistics.restore(mel), delayed(memory, "melody", f0, talker.LOOKAHEAD))
+        hidden, mel = self._talker(heard.content, pitch_input(Pitch(f0, voicing)), self.voice.manner, memory)
+        source = delayed(memory, "source mel", sound.mel, listener.LOOKAHEAD + talker.LOOKAHEAD - 1)
+        source = in_the_voices_throat(source, torch.tensor([self._register.rise(self.voice.median)]))
+        mel = self._talker.diction(self._networks.statistics.restore(mel), source, hidden, memory)
+        made = self._vocode(mel, delayed(memory, "melody", f0, talker.LOOKAHEAD))
         levelled = self._level.apply(
             made.numpy(),
             delayed(memory, "source", wave, _LAG)[0].numpy(),
@@ -68,7 +74,7 @@ class Converter:
     def _melody(self, classes: Tensor, voicing: Tensor) -> Tensor:
         voice, frames = self.voice, zip(*(x[0].tolist() for x in (*likeliest(classes), voicing)), strict=True)
         melody = [self._register.melody(f0, sure > 0.5, voiced > 0.5, voice.spread) for f0, sure, voiced in frames]
-        f0 = torch.tensor([[voice.median * math.exp(each) for each in melody]])
+        f0 = torch.tensor([[voice.median * voice.shift * math.exp(each) for each in melody]])
         return f0.clamp(F0_MIN, self._networks.tracker.highest)
 
     def _vocode(self, mel: Tensor, f0: Tensor) -> Tensor:

@@ -20,6 +20,10 @@ class Register:
     def __init__(self) -> None:
         self._count, self._centre, self._spread, self._last = 0, 0.0, 0.12, 0.0
 
+    def rise(self, median: float) -> float:
+        """A voice's pitch over the speaker's."""
+        return median / math.exp(self._centre) if self._count else 1.0
+
     def melody(self, f0: float, sure: bool, voiced: bool, spread: float) -> float:
         """The next frame's log F0 about the speaker's centre, narrowed towards a voice's `spread`."""
         off = math.log(f0) - self._centre

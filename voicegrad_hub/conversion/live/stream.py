@@ -40,7 +40,7 @@ def _voice(engine: Engine, settings: Settings) -> LiveVoice:
     assert isinstance(score, ScoreNetwork)
     median, spread = chosen.pitch_range.tolist()
     manner = score.manner(*score.voice(chosen.weights, chosen.learned))
-    return LiveVoice(manner, median * 2 ** (settings.pitch_shift / 12), spread)
+    return LiveVoice(manner, median, spread, 2 ** (settings.pitch_shift / 12))
 
 
 class Stream:

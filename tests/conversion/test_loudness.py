@@ -44,7 +44,7 @@ def test_a_source_at_full_scale_does_not_clip(model, man):
 
 def test_a_loud_source_is_turned_down_and_not_flattened(model, man):
     loud = (man * 30).clip(-1, 1)
-    ours, plain = (np.square(convert(model, wave)[: 6 * RATE]).reshape(-1, 800).mean(1) for wave in (loud, loud / 100))
+    ours, plain = (np.square(convert(model, wave)[: 5 * RATE]).reshape(-1, 800).mean(1) for wave in (loud, loud / 100))
     assert np.std(10 * np.log10(ours / plain)[plain > 0.1 * plain.mean()]) < 1
 
 

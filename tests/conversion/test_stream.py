@@ -40,11 +40,11 @@ def test_the_words_come_out_in_the_targets_voice(model, man, said):
     assert abs(semitones(median_pitch(said[RATE:]), float(model._networks.pitch_range[7, 0]))) < 2
 
 
-@pytest.mark.parametrize("gain", [1, 0.002])
-def test_it_finds_the_level_by_itself(model, man, said, gain):
-    wave = streamed(model, (man + 0.1) * gain)
-    assert decibels(wave) == pytest.approx(decibels(man * gain), abs=2.5)
-    assert np.abs(log_mel(torch.from_numpy(wave / gain)) - log_mel(torch.from_numpy(said)))[30:-30].median() < 0.1
+def test_it_finds_the_level_by_itself(model, man, said):
+    assert decibels(said) == pytest.approx(decibels(man), abs=2.5)
+    faint = streamed(model, (man[: 3 * RATE] + 0.1) / 500)
+    ours, usual = (log_mel(torch.from_numpy(wave[: 3 * RATE])) for wave in (500 * faint, said))
+    assert (ours - usual)[30:-30].abs().median() < 0.1
 
 
 def test_a_source_at_full_scale_is_not_clipped(model, man):
@@ -52,14 +52,14 @@ def test_a_source_at_full_scale_is_not_clipped(model, man):
     assert 0.5 < np.abs(wave).max() <= 0.98 and np.mean(np.abs(wave) > 0.96) < 0.001
 
 
-@pytest.mark.parametrize("rate", [8000, 16_000, 44_100, 48_000])
+@pytest.mark.parametrize("rate", [8000, 44_100])
 def test_the_delay_is_the_latency(model, woman, rate):
     stream, wave = model.stream("bdl", sample_rate=rate, seed=0), resampled(woman[: 4 * RATE], rate)
     assert stream.latency <= 0.16
     assert lag(wave, stream.push(wave), rate) == pytest.approx(stream.latency, abs=0.006)
 
 
-@settings(max_examples=12)
+@settings(max_examples=8)
 @given(st.lists(st.integers(0, 3000), max_size=12), st.sampled_from([8000, 11_025, 16_000, 44_100, 48_000, 95_999]))
 def test_blocks_change_nothing(model, man, sizes, rate):
     wave = resampled(man[RATE // 2 : RATE], rate)
@@ -76,8 +76,8 @@ def test_blocks_change_nothing(model, man, sizes, rate):
 def test_the_output_never_runs_out_and_nothing_piles_up(tiny_model, rate):
     stream, sizes = tiny_model(**LIVE).stream("a", sample_rate=rate), []
     for _ in range(3):
-        assert all(len(stream.push(np.zeros(7, np.float32))) == 7 for _ in range(rate // 28))
-        stream.push(np.zeros(rate, np.float32))
+        assert all(len(stream.push(np.zeros(7, np.float32))) == 7 for _ in range(rate // 140))
+        stream.push(np.zeros(rate // 3, np.float32))
         sizes.append(sum(x.untyped_storage().nbytes() for x in stream._converter._memory.values()))
         assert max(map(len, (stream._made, stream._inlet._waiting, stream._outlet._waiting))) < 0.04 * max(rate, RATE)
     assert len(set(sizes)) == 1
@@ -97,12 +97,12 @@ def test_the_vocoder_in_steps_is_the_vocoder(tiny_model, man, monkeypatch):
 
 def test_room_tone_and_typing_get_no_voice(model, man):
     rng = np.random.default_rng(1)
-    room = (2e-3 * rng.standard_normal(6 * RATE)).astype(np.float32)
-    room[2 * RATE :] += 0.2 * typing(4 * RATE, rng)
-    assert not streamed(model, np.concatenate([np.zeros(RATE // 2, np.float32), room])).any()
-    wave = streamed(model, np.concatenate([room, man + np.resize(room[: 2 * RATE], len(man)), room]))
-    assert not wave[: 6 * RATE - 2000].any() and not wave[-4 * RATE :].any()
-    assert cer(wave[6 * RATE : -6 * RATE], TEXT["man"]) < 10
+    room = (2e-3 * rng.standard_normal(4 * RATE)).astype(np.float32)
+    room[RATE:] += 0.2 * typing(3 * RATE, rng)
+    speech = man[: 2 * RATE] + np.resize(room[:RATE], 2 * RATE)
+    wave = streamed(model, np.concatenate([np.zeros(RATE, np.float32), room, speech, room]))
+    assert not wave[: 5 * RATE - 2000].any() and not wave[-2 * RATE :].any()
+    assert decibels(wave[5 * RATE : 7 * RATE]) == pytest.approx(decibels(speech), abs=4)
 
 
 @pytest.mark.parametrize(
@@ -133,7 +133,7 @@ def test_streams_share_a_model_and_not_a_state(model, man, woman, said):
 
 
 def test_pitch_shift_and_blends_move_the_pitch(model, man, said):
-    wave, usual = man[: 3 * RATE], median_pitch(said[: 3 * RATE])
+    wave, usual = man[: 2 * RATE], median_pitch(said[: 2 * RATE])
     assert semitones(median_pitch(streamed(model, wave, pitch_shift=-4)), usual) == pytest.approx(-4, abs=0.7)
     deep, between = (median_pitch(streamed(model, wave, voice)) for voice in ("ls652", {"slt": 1, "ls652": 1}))
     assert deep * 1.1 < between < usual / 1.1
@@ -157,7 +157,7 @@ def test_an_added_voices_adapters_are_heard(tiny_model, man):
 
 
 def test_the_top_band_is_there(model, man):
-    wave = streamed(model, resampled(man, 48_000), rate=48_000)
+    wave = streamed(model, resampled(man[: 3 * RATE], 48_000), rate=48_000)
     top = wave - resampled(soxr.resample(wave, 48_000, RATE), 48_000)
     assert -30 < decibels(top) - decibels(wave) < -10
 

@@ -91,7 +91,7 @@ def evaluate(arguments: argparse.Namespace) -> None:
 
     rows = list(reports.parallel_rows(evaluator, split, parallel)) if "parallel" in wanted else []
     if rows := rows + list(_rows(evaluator, arguments, wanted, strangers, targets)):
-        rows = [replace(row, name=f"live: {row.name}") if arguments.live else row for row in rows]
+        rows = [replace(row, name=f"live, {row.name}") if arguments.live else row for row in rows]
         print(figures_table(rows), end="\n\n", flush=True)
         if arguments.record:
             reports.record(locate(arguments.model), rows, arguments.allow_fewer)

@@ -56,6 +56,11 @@ def test_languages_rooms_and_songs(evaluate):
     assert float(found["all"][1]) > 70 and float(found["all"][2]) > 80
 
 
+def test_a_stream_has_rows_of_its_own(evaluate):
+    assert list(evaluate("--live"))[-1] == "live, unseen, any speaker"
+    assert "With --live, the reports are" in evaluate("--live", "--reports", "singing")
+
+
 def test_learned_voices_and_the_top_band(evaluate, monkeypatch, tmp_path):
     monkeypatch.setattr(anyone, "_LENGTHS", (1, 10))
     found = evaluate("--reports", "learned", "references", "top-band", "--clips-per-voice", 1, "--pictures", tmp_path)

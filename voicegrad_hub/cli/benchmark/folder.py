@@ -1,6 +1,7 @@
 """`--folder`: many short clips beside one long file."""
 
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -19,13 +20,15 @@ def benchmark_folder(model: str | None, precision: str) -> str:
     wave = np.resize(speech(), seconds * SAMPLE_RATE)
     converter.convert((SAMPLE_RATE, speech()), converter.speakers[0], progress=False)
 
+    def convert(file: Path) -> None:
+        converter.convert(file, converter.speakers[0], progress=False).save(file.with_name("out.wav"))
+
     def rate(clips: int) -> float:
         with tempfile.TemporaryDirectory() as folder:
             files = [Path(folder, f"{i}.wav") for i in range(clips)]
             for file, clip in zip(files, np.split(wave, clips), strict=True):
                 soundfile.write(file, clip, SAMPLE_RATE)
-            results = (converter.convert(file, converter.speakers[0], progress=False) for file in files)
-            return seconds / seconds_for(lambda: [result.save(Path(folder, "out.wav")) for result in results])
+            return seconds / sum(seconds_for(partial(convert, file)) for file in files)
 
     rates = {"one file": rate(1), f"{_CLIPS} clips": rate(_CLIPS)}
     rows = [[name, f"{each:.1f}", f"{100 * each / rates['one file']:.0f}"] for name, each in rates.items()]

@@ -24,6 +24,11 @@ LIVE = [sys.executable, "-m", "voicegrad_hub.cli", "live"]
 PIPES = ["--input-device", "-", "--output-device", "-"]
 
 
+def heed_ctrl_c():
+    """A shell's background job hands on an ignored SIGINT."""
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
+
+
 def test_a_pipe_gives_what_the_stream_gives(model, man):
     pcm, options = to_pcm(man[: 2 * RATE]), ["--speaker", "slt", "--sample-rate", "16000", "--seed", "1"]
     done = subprocess.run([*LIVE, *PIPES, *options], input=pcm + b"\0", capture_output=True, check=True)
@@ -35,7 +40,7 @@ def test_a_pipe_gives_what_the_stream_gives(model, man):
 
 def test_a_pipe_answers_before_it_ends_and_ctrl_c_ends_it_cleanly():
     streams = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
-    with subprocess.Popen([*LIVE, *PIPES, "--speaker", "slt"], **streams) as process:
+    with subprocess.Popen([*LIVE, *PIPES, "--speaker", "slt"], preexec_fn=heed_ctrl_c, **streams) as process:
         process.stdin.write(bytes(960))
         process.stdin.flush()
         assert process.stdout.read(960) == bytes(960)
@@ -114,7 +119,7 @@ def test_from_a_microphone_to_a_cable_on_a_real_sound_server(pulse, model, man, 
     soundfile.write(tmp_path / "man.wav", resampled(np.pad(man, RATE), 48_000), 48_000)
     command = [*LIVE, "--speaker=slt", "--input-device=pulse", "--output-device=pulse"]
     record = ["parec", "--device=cable.monitor", "--format=s16le", "--channels=1", "--rate=48000", "--latency-msec=50"]
-    with subprocess.Popen(command, env=pulse, stderr=subprocess.PIPE, text=True) as live:
+    with subprocess.Popen(command, env=pulse, stderr=subprocess.PIPE, text=True, preexec_fn=heed_ctrl_c) as live:
         try:
             assert any("Live at 48000 Hz" in line for line in live.stderr)
             with (

@@ -69,6 +69,10 @@ class TrainingData:
         pool = self.background_pool if self.background_pool.clips and rng.random() < background else self.voice_pool
         return pool.draw(rng, frames)
 
+    def own_sessions(self) -> list[list[Clip]]:
+        """Each voice's clips from the session whose sound it has; all of them, if it has none from there."""
+        return [[clip for clip in clips if not clip.session] or clips for clips in self.voices]
+
     def where(self, wanted: Callable[[Clip], bool]) -> "TrainingData":
         """Some of the clips. Every speaker keeps their number."""
         voices, background = (

@@ -36,8 +36,7 @@ class LiveObjective(ListenerLosses[LiveBatch]):
         super().__init__(networks, data, stage)
         assert networks.talker
         self.talker = networks.talker
-        own = [[clip for clip in clips if not clip.session] or clips for clips in data.voices]
-        self.pools = [Pool([clips], speaker) for speaker, clips in enumerate(own)]
+        self.pools = [Pool([clips], speaker) for speaker, clips in enumerate(data.own_sessions())]
 
     def parts(self) -> dict[str, nn.Module]:
         return {"listener": self.listener, "talker": self.talker}

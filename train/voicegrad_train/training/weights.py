@@ -94,7 +94,6 @@ def assemble(config: Config, weights: dict[str, Tensor], source: Path) -> Networ
 
 def export(output: Path, config: Config, weights: dict[str, Tensor], source: Path, data: TrainingData) -> None:
     """Write a checkpoint, rounded to half precision. A voice speaks in the pitch range of its own session."""
-    own = [[clip for clip in clips if not clip.session] or clips for clips in data.voices]
-    weights = {**weights, "pitch_range": torch.stack([pitch_range(clips) for clips in own])}
+    weights = {**weights, "pitch_range": torch.stack([pitch_range(clips) for clips in data.own_sessions()])}
     write_checkpoint(output, config, assemble(config, weights, source).half().float())
     write_card(output, config)

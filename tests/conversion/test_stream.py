@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from helpers import LIVE, RATE, TEXT, cer, decibels, lag, median_pitch, resampled, semitones
 from voicegrad_hub import VoiceGradError, VoiceGradWarning, examples
 from voicegrad_hub.audio.mel import HOP, log_mel
-from voicegrad_hub.conversion.live.converter import Converter
+from voicegrad_hub.conversion.live.converter import Converter, LiveNetworks
 from voicegrad_hub.networks.vocoder import running_phase
 from voicegrad_train.corpus.microphone import typing
 from voicegrad_train.evaluation import judges
@@ -87,7 +87,10 @@ def test_the_output_never_runs_out_and_nothing_piles_up(tiny_model, rate):
 def test_the_vocoder_in_steps_is_the_vocoder(tiny_model, man, monkeypatch):
     monkeypatch.setattr("voicegrad_hub.networks.vocoder.gaussian_like", lambda x, generator: 0 * x)
     networks, f0 = tiny_model(**LIVE)._networks, torch.linspace(110, 180, 40)[None]
-    mel, converter = log_mel(torch.from_numpy(man))[None, 40:80], Converter(networks, None, False, None)
+    mel, converter = (
+        log_mel(torch.from_numpy(man))[None, 40:80],
+        Converter(LiveNetworks.of(networks), None, False, None),
+    )
     steps = torch.cat([converter._vocode(*pair) for pair in zip(mel.split(2, 1), f0.split(2, 1), strict=True)])
     controls = networks.talker.controls(mel, f0, {})
     mel, f0 = (torch.cat([0 * x[:, :1], x[:, :-1]], dim=1) for x in (mel, f0))

@@ -8,8 +8,9 @@ from hypothesis import strategies as st
 
 from voicegrad_hub.audio.mel import HOP, band_edges
 from voicegrad_hub.audio.resampling import Resampler
+from voicegrad_hub.networks import stepping
 from voicegrad_hub.networks.causal import CausalStack
-from voicegrad_hub.networks.convnext import Stack
+from voicegrad_hub.networks.convnext import Adapter, Stack
 from voicegrad_hub.networks.diction import Diction, in_the_voices_throat
 from voicegrad_hub.networks.listener import running_level, sound
 
@@ -70,3 +71,17 @@ def test_the_resampler_lets_nothing_fold_down():
     resampler = Resampler(48_000, 16_000)
     resampler.give(np.sin(2 * np.pi * 8400 * np.arange(4800) / 48_000).astype(np.float32))
     assert np.abs(resampler.take(resampler.ready)[100:]).max() < 1e-3
+
+
+@pytest.mark.parametrize("halved", [True, False])
+@pytest.mark.parametrize(("frames", "lookahead", "voiced"), [(1, 0, False), (2, 2, True), (4, 3, True)])
+@torch.inference_mode()
+def test_a_copy_for_steps_gives_what_was_trained(monkeypatch, halved, frames, lookahead, voiced):
+    if not halved:
+        monkeypatch.setattr(stepping, "_can_halve", lambda: False)
+    torch.manual_seed(0)
+    parts = torch.nn.ModuleList([torch.nn.Linear(5, 8), CausalStack(8, 3, 7, lookahead)]).half().float()
+    (inlet, stack), x, memory = stepping.for_steps(parts, frames), torch.randn(1, 16, 5), {}
+    voice = (torch.randn(1, 48), Adapter(torch.randn(3, 2, 4, 8), torch.rand(1, 1, 4))) if voiced else ()
+    steps = [stack(inlet(piece), memory, *voice) for piece in x.split(frames, dim=1)]
+    torch.testing.assert_close(torch.cat(steps, dim=1), parts[1](parts[0](x), {}, *voice), atol=1e-4, rtol=1e-4)

@@ -15,6 +15,7 @@ from ..networks.config import Config
 from ..networks.content import ContentEncoder
 from ..networks.cpu_kernels import accelerate
 from ..support.devices import computing_on
+from .live.converter import LiveNetworks
 
 Module = TypeVar("Module", bound=nn.Module)
 
@@ -40,7 +41,8 @@ class Engine:
         self.device = networks.pitch_range.device
         self._whisper = whisper or Whisper(self.shape)
         with computing_on(self.device):
-            self.networks = accelerate(_in_float32(networks), precision)
+            plain = self._plain = _in_float32(networks)
+            self.networks = accelerate(plain, precision, (plain.listener, plain.talker, plain.live_top_band))
             self.hifigan = None if hifigan is None else _in_float32(hifigan)
 
     def on_cpu(self) -> "Engine":
@@ -50,6 +52,11 @@ class Engine:
     @cached_property
     def _cpu_copy(self) -> "Engine":
         return Engine(self._config, copy.deepcopy(self.networks).cpu(), self.precision, None, self._whisper)
+
+    @cached_property
+    def live(self) -> LiveNetworks:
+        """Made when the first stream starts, in an engine that is `on_cpu`."""
+        return LiveNetworks.of(self._plain)
 
     def encoder(self) -> ContentEncoder:
         """The content encoder, which is downloaded and loaded when it is first needed."""

@@ -39,19 +39,14 @@ class CausalStack(nn.Module):
     def forward(
         self, x: Tensor, memory: Memory, styles: Tensor | None = None, adapter: Adapter | None = None
     ) -> Tensor:
-        frames, width = x.shape[1:]
+        frames = x.shape[1]
         own = None if styles is None else styles.unflatten(-1, (len(self.blocks), 2, -1)).to(x.dtype)
         for i, (block, ahead) in enumerate(zip(self.blocks, self.aheads, strict=True)):
             assert isinstance(block, Block)
             seen = with_past(memory, block, x, self.kernel - 1)
-            if frames <= self.kernel:  # a convolution takes longer to set up than these take
-                mixed = (seen.unfold(1, self.kernel, 1).mT * block.taps).sum(2)
-            else:
-                image = seen[:, None].permute(0, 3, 1, 2)
-                mixed = F.conv2d(image, block.taps.T[:, None, None], groups=width).permute(0, 2, 3, 1)[:, 0]
             x = block.update(
                 seen.narrow(1, self.kernel - 1 - ahead, frames),
-                mixed,
+                block.mix(seen, padded=False),
                 None if own is None else own[:, i],
                 None if adapter is None else adapter._replace(matrices=adapter.matrices[i]),
             )

@@ -34,14 +34,15 @@ class Block(nn.Module):
         self.expand = GeluLinear(width, 3 * width)
         self.project = nn.Linear(3 * width, width)
 
-    def mix(self, x: Tensor) -> Tensor:
-        """A depthwise convolution in time."""
-        frames = x.shape[1]
-        if spare := -frames % self.frame_multiple:
+    def mix(self, x: Tensor, padded: bool = True) -> Tensor:
+        """A depthwise convolution in time. Unless it is `padded`, only frames with all their neighbours come out."""
+        padding = len(self.taps) // 2 * padded
+        frames = x.shape[1] + 2 * padding - len(self.taps) + 1
+        if spare := -x.shape[1] % self.frame_multiple:
             x = torch.cat([x, x.new_zeros(len(x), spare, x.shape[2])], dim=1)
         image = x[:, None].permute(0, 3, 1, 2)  # channels-last, so nothing is copied
         weight = self.taps.T[:, None, None]
-        mixed = F.conv2d(image, weight, padding=(0, len(self.taps) // 2), groups=len(weight))
+        mixed = F.conv2d(image, weight, padding=(0, padding), groups=len(weight))
         return mixed.permute(0, 2, 3, 1)[:, 0, :frames]
 
     def forward(self, x: Tensor, style: Tensor | None, adapter: Adapter | None) -> Tensor:

@@ -5,6 +5,7 @@ So it is only shown lengths that are multiples of FRAME_MULTIPLE, and a server's
 """
 
 import copy
+from collections.abc import Iterable
 from functools import cache
 from typing import TypeVar
 
@@ -18,7 +19,7 @@ from .convnext import FRAME_MULTIPLE, Block, GeluLinear, Stack
 
 PRECISIONS = ("auto", "float32")
 _LIGHT, _TILE = 150_000, 256  # a layer with fewer weights is run so many rows at a time, which leaves it four shapes
-_FEW = 4  # rows that are run as they are: a voice's, or those of a stream's step
+_FEW = 4  # rows that are run as they are, such as a voice's
 
 Module = TypeVar("Module", bound=nn.Module)
 
@@ -104,13 +105,18 @@ def pack(module: nn.Module) -> None:
                     setattr(parent, name, PackedLinear(child))
 
 
-def accelerate(module: Module, precision: str) -> Module:
+def sharing_weights(module: Module, without: Iterable[nn.Module | None] = ()) -> Module:
+    """A frozen copy, whose layers can be replaced. It has None in place of the parts `without`."""
+    shared = {id(weight): nn.Parameter(weight.detach(), requires_grad=False) for weight in module.parameters()}
+    return copy.deepcopy(module, {**shared, **dict.fromkeys(map(id, without))})
+
+
+def accelerate(module: Module, precision: str, without: Iterable[nn.Module | None] = ()) -> Module:
     """Only the blocks run in bfloat16. Inlets, outlets and the samplers' arithmetic stay in float32."""
     device = next(module.parameters()).device
     if device.type != "cpu" or not _can_pack():
         return module
-    shared = {id(weight): nn.Parameter(weight.detach(), requires_grad=False) for weight in module.parameters()}
-    module = copy.deepcopy(module, shared)
+    module = sharing_weights(module, without)
     if precision == "auto" and has_bfloat16(device):
         for part in module.modules():
             if isinstance(part, Stack | ContentEncoder):

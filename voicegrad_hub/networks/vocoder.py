@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from ..audio.mel import HOP, MEL_FLOOR, N_MELS, SAMPLE_RATE, Samples, band_edges
 from ..support.noise import gaussian_like
 from .convnext import Stack, zero_linear
-from .pitch import PITCH_FEATURES, describe
+from .pitch import MEL_CENTRE, PITCH_FEATURES, describe
 
 STEP = HOP // 2  # samples between filters
 _N_FFT = 512
@@ -74,7 +74,7 @@ def _framed(sources: Tensor) -> Tensor:
 
 
 def vocoder_input(mel: Tensor, f0: Tensor) -> Tensor:
-    return torch.cat([mel.clamp(MEL_FLOOR, 2) + 2.3, describe(f0)], dim=-1)
+    return torch.cat([mel.clamp(MEL_FLOOR, 2) + MEL_CENTRE, describe(f0)], dim=-1)
 
 
 def excitation(f0: Tensor, phase: Tensor, generator: torch.Generator | None) -> Tensor:

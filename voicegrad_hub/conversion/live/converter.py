@@ -7,13 +7,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...audio.mel import HOP, SAMPLE_RATE, Samples
+from ...audio.mel import HOP, SAMPLE_RATE, MelStatistics, Samples
 from ...networks import listener, talker, top_band, vocoder
 from ...networks.bundle import Networks
 from ...networks.causal import Memory, delayed, with_past
 from ...networks.diction import in_the_voices_throat
 from ...networks.pitch import F0_MIN, Pitch, likeliest
 from ...networks.score import Manner, pitch_input
+from ...networks.stepping import for_steps
 from .following import Gate, Level, Register
 
 FRAMES = 2  # in a step; reading the weights takes longer than using them, so two cost little more than one
@@ -28,14 +29,34 @@ class LiveVoice(NamedTuple):
     shift: float  # a factor on the pitch
 
 
+class LiveNetworks(NamedTuple):
+    """What all of a model's streams share."""
+
+    listener: listener.Listener
+    talker: talker.Talker
+    top_band: top_band.LiveTopBand | None
+    statistics: MelStatistics
+    highest: float  # Hz
+
+    @classmethod
+    def of(cls, networks: Networks) -> "LiveNetworks":
+        assert networks.listener and networks.talker
+        return cls(
+            for_steps(networks.listener, FRAMES),
+            for_steps(networks.talker, FRAMES),
+            networks.live_top_band and for_steps(networks.live_top_band, STEP // top_band.STEP),
+            networks.statistics,
+            networks.tracker.highest,
+        )
+
+
 class Converter:
     """Turns each STEP samples at SAMPLE_RATE into as long a stretch at `rate`, which is `lag` seconds older."""
 
-    def __init__(self, networks: Networks, voice: LiveVoice, wide: bool, generator: torch.Generator) -> None:
-        assert networks.listener and networks.talker
+    def __init__(self, networks: LiveNetworks, voice: LiveVoice, wide: bool, generator: torch.Generator) -> None:
         self.voice, self._networks, self._generator = voice, networks, generator
         self._listener, self._talker = networks.listener, networks.talker
-        self._top_band = networks.live_top_band if wide else None
+        self._top_band = networks.top_band if wide else None
         self.rate = top_band.FULL_RATE if self._top_band else SAMPLE_RATE
         self.lag = (_LAG + top_band.STEP * bool(self._top_band)) / SAMPLE_RATE
         self._memory: Memory = {}
@@ -75,7 +96,7 @@ class Converter:
         voice, frames = self.voice, zip(*(x[0].tolist() for x in (*likeliest(classes), voicing)), strict=True)
         melody = [self._register.melody(f0, sure > 0.5, voiced > 0.5, voice.spread) for f0, sure, voiced in frames]
         f0 = torch.tensor([[voice.median * voice.shift * math.exp(each) for each in melody]])
-        return f0.clamp(F0_MIN, self._networks.tracker.highest)
+        return f0.clamp(F0_MIN, self._networks.highest)
 
     def _vocode(self, mel: Tensor, f0: Tensor) -> Tensor:
         """A frame is rendered when the next has come, since pitch and envelope glide from one to the other."""

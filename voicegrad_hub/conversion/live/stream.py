@@ -53,14 +53,14 @@ class Stream:
 
     def __init__(self, engine: Engine, settings: Settings) -> None:
         rate = self.sample_rate = settings.sample_rate
-        if rate > SAMPLE_RATE and not engine.networks.live_top_band:
+        if rate > SAMPLE_RATE and not engine.live.top_band:
             warnings.warn(
                 f"This checkpoint has no top band, so its {SAMPLE_RATE} Hz stream is only resampled to {rate} Hz.",
                 VoiceGradWarning,
                 stacklevel=3,
             )
         self._engine = engine
-        self._converter = Converter(engine.networks, _voice(engine, settings), rate > SAMPLE_RATE, settings.generator())
+        self._converter = Converter(engine.live, _voice(engine, settings), rate > SAMPLE_RATE, settings.generator())
         self._inlet, self._outlet = Resampler(rate, SAMPLE_RATE), Resampler(self._converter.rate, rate)
         # Enough silence comes first that the output never runs out while a step is filling.
         self._made = np.zeros(

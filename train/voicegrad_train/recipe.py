@@ -52,7 +52,9 @@ class VoiceChoice:
 @dataclass(frozen=True)
 class Stage:
     name: str
-    kind: Literal["tracker", "encoder", "score", "vocoder", "adversarial", "top_band", "listener", "live"]
+    kind: Literal[
+        "tracker", "encoder", "score", "speaker", "conversion", "vocoder", "adversarial", "top_band", "listener", "live"
+    ]
     steps: int = at_least(1)
     batch: int = at_least(1, 16)  # for each process
     frames: int = at_least(16, 96)
@@ -87,6 +89,14 @@ class Stage:
     revoiced_like: str | None = None  # an earlier stage whose copies to use, in place of making new ones
     # score: the step from which a voice's other recording sessions are told apart from its own
     sessions_from: int = at_least(0, 0)
+    # conversion and live: how many conversions a step renders and hears again; the weights of their words and likeness
+    conversions: int = at_least(1, 10)
+    words_weight: float = at_least(0, 0.0)
+    likeness_weight: float = at_least(0, 0.0)
+    # conversion: the weight of the distance from the mels that the network gave before this stage
+    drift_weight: float = at_least(0, 30.0)
+    # live: the share of the source's formant movements in the mel to imitate; it keeps words, and the source's voice
+    lent: float = at_least(0, 0.55, 1)
     # vocoder and adversarial: the reward for differing from a twin with other noise; 1 is the energy distance
     repulsion: float = at_least(0, 1.0, 1)
     # adversarial: the share of mels that come from the score network, and the weights of three losses
@@ -152,5 +162,13 @@ def _check(recipe: Recipe) -> None:
             raise VoiceGradError(f"in stage {stage.name!r}, rewind and readouts are only for encoder and score stages")
         if stage.imitate and stage.kind not in ("listener", "live"):
             raise VoiceGradError(f"in stage {stage.name!r}, imitate is only for listener and live stages")
+        if (stage.words_weight or stage.likeness_weight) and stage.kind not in ("conversion", "live"):
+            raise VoiceGradError(
+                f"in stage {stage.name!r}, words_weight and likeness_weight are only for conversion and live stages"
+            )
+        if stage.kind == "conversion" and not (stage.words_weight or stage.likeness_weight):
+            raise VoiceGradError(f"stage {stage.name!r} needs a words_weight or a likeness_weight")
+        if stage.likeness_weight and not any(other.kind == "speaker" for other in recipe.stages[:i]):
+            raise VoiceGradError(f"in stage {stage.name!r}, likeness_weight needs an earlier stage of the kind speaker")
         if stage.without_pitch + stage.without_content > 1:
             raise VoiceGradError(f"in stage {stage.name!r}, without_pitch and without_content add up to more than 1")

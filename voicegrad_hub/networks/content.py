@@ -4,6 +4,8 @@ The encoder is written out here because importing `transformers` takes longer th
 its version insists on 30 seconds of input.
 """
 
+from collections.abc import Iterator
+
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
@@ -68,21 +70,29 @@ class ContentEncoder(nn.Module):
 
     @staticmethod
     def mel(wave: Tensor) -> Tensor:
-        """Whisper's own input, (frames of 10 ms, N_MELS)."""
+        """Whisper's own input, (..., frames of 10 ms, N_MELS)."""
         bands = torch.as_tensor(filterbank(_N_FFT, 0.0, SAMPLE_RATE / 2), device=wave.device)
         mel = (power(stft(wave, _N_FFT, _HOP)) @ bands).clamp_min(1e-10).log10()
-        return (torch.maximum(mel, mel.max() - 8) + 4) / 4
+        return (torch.maximum(mel, mel.amax((-2, -1), keepdim=True) - 8) + 4) / 4
+
+    def depths(self, mel: Tensor) -> Iterator[Tensor]:
+        """Each layer's output in turn, (batch, frames of 20 ms, width), for a batch of mels."""
+        x = F.gelu(self.conv2(F.gelu(self.conv1(mel.mT.to(self.conv1.weight.dtype)))))
+        x = x.mT.contiguous() + self.positions(x.shape[-1])
+        for layer in self.layers:
+            x = layer(x)
+            yield x
+
+    def positions(self, frames: int) -> Tensor:
+        return self.embed_positions["weight"][:frames]
 
     def hidden(self, mel: Tensor) -> list[Tensor]:
         """The last layer's output and, if there is one, the detail layer's. Each is (frames of 20 ms, width)."""
-        x = F.gelu(self.conv2(F.gelu(self.conv1(mel.T[None].to(self.conv1.weight.dtype)))))
-        positions, detail = self.embed_positions["weight"][: x.shape[-1]], []
-        x = x.transpose(1, 2).contiguous() + positions
-        for number, layer in enumerate(self.layers, 1):
-            x = layer(x)
+        detail = []
+        for number, (x,) in enumerate(self.depths(mel[None]), 1):
             if number == self.detail_layer:
-                detail.append((x[0] - positions).float())
-        return [x[0].float(), *detail]
+                detail.append((x - self.positions(len(x))).float())
+        return [x.float(), *detail]
 
     def forward(self, wave: Tensor, centres: Tensor | None = None) -> Tensor:
         """Features of at most MAX_SAMPLES of standardised speech, (frames, width).

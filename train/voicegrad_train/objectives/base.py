@@ -37,4 +37,9 @@ class Objective(ABC, Generic[Batch]):
         raise NotImplementedError
 
     def backward(self, losses: dict[str, Tensor]) -> None:
-        torch.stack(list(losses.values())).sum().backward()
+        """Discriminators and the other parts learn from one forward pass, each from their own losses."""
+        ours, theirs = self.parts(), [loss for name, loss in losses.items() if name.endswith("_discriminator")]
+        if theirs:
+            torch.autograd.backward(theirs, inputs=list(ours.pop("discriminators").parameters()), retain_graph=True)
+        total = torch.stack([loss for name, loss in losses.items() if not name.endswith("_discriminator")]).sum()
+        total.backward(inputs=[each for part in ours.values() for each in part.parameters() if each.requires_grad])

@@ -43,11 +43,14 @@ class EncoderLosses(Objective[Batch]):
         # Now and then the voice is withheld, which teaches the average speaker that guidance moves away from.
         known = torch.tensor(rng.random((self.stage.batch, 1)) > 0.03, device=self.device)
         styles = examples.speakers.styles(self.networks, step >= self.stage.sessions_from, known)
+        return styles, *self.heard(examples)
+
+    def heard(self, examples: Examples) -> tuple[Tensor, Tensor]:
         rows = slice(self.with_content)
         pitch = pitch_input(Pitch(examples.f0[rows], unsure(examples.voicing[rows])))
         pitch[self.with_pitch :] = 0
         kept = (torch.rand_like(examples.content[rows, :1]) > 0.1) / 0.9
-        return styles, examples.content[rows] * kept, pitch
+        return examples.content[rows] * kept, pitch
 
     def encoder_losses(self, examples: Examples, centre: Tensor, melody: Pitch) -> dict[str, Tensor]:
         error = centre - self.networks.statistics.normalise(examples.mel)

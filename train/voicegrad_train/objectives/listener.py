@@ -35,7 +35,8 @@ class Overheard(NamedTuple):
     voicing: Tensor
     speech: Tensor
     known: Tensor  # 0 where there is no recording, and so no content
-    mel: Tensor  # of the speech alone
+    mel: Tensor  # this and the next are of the speech alone
+    wave: Tensor
 
 
 def late(x: Tensor, frames: int) -> Tensor:
@@ -75,8 +76,9 @@ class ListenerLosses(Objective[Batch]):
         spoken = augment.change_speed(wave.numpy().ravel(), speed) * np.float32(known.any())
         spoken = np.pad(spoken, (wait * HOP, (lead + frames) * HOP))[: (lead + frames) * HOP]
         heard = sound(torch.from_numpy(picked_up(spoken, rng, self.data.places))[None], {})
-        clean = log_mel(torch.from_numpy(spoken[lead * HOP :]))[:frames]
-        return [*(part[0, lead:] for part in heard), content, f0 * speed, voicing, speech.float(), known.float(), clean]
+        clean = torch.from_numpy(spoken[lead * HOP :])
+        truth = content, f0 * speed, voicing, speech.float(), known.float(), log_mel(clean)[:frames]
+        return [*(part[0, lead:] for part in heard), *truth, clean.view(frames, HOP)]
 
     def listen(self, batch: Overheard) -> tuple[Heard, Tensor, dict[str, Tensor]]:
         """What the listener hears, the content that it should have heard, and its losses."""

@@ -15,14 +15,14 @@ from voicegrad_hub.networks.listener import Sound
 from voicegrad_hub.networks.pitch import Pitch
 from voicegrad_hub.networks.score import pitch_input
 
-from ..corpus.batches import Crop, Pool, TrainingData
+from ..corpus.batches import TrainingData
 from ..recipe import Stage
 from .corruption import moved_into
 from .examples import Speakers
+from .hearing import Hearing, Targets
 from .listener import ListenerLosses, Overheard, late
 
 _STRAY = 0.06  # how far a learned voice's scales and shifts lie from those of its code
-_LENT = 0.55  # of the source's formant movements; more keeps few more words, and more of the source's voice
 _VOCODED = 0.3  # the share of a batch that the vocoder's twin learns from
 
 
@@ -32,11 +32,10 @@ class LiveBatch(NamedTuple):
 
 
 class LiveObjective(ListenerLosses[LiveBatch]):
-    def __init__(self, networks: Networks, data: TrainingData, stage: Stage) -> None:
+    def __init__(self, networks: Networks, data: TrainingData, stage: Stage, hearing: Hearing | None = None) -> None:
         super().__init__(networks, data, stage)
         assert networks.talker
-        self.talker = networks.talker
-        self.pools = [Pool([clips], speaker) for speaker, clips in enumerate(data.own_sessions())]
+        self.talker, self.hearing, self.targets = networks.talker, hearing, Targets(data)
 
     def parts(self) -> dict[str, nn.Module]:
         return {"listener": self.listener, "talker": self.talker}
@@ -44,14 +43,8 @@ class LiveObjective(ListenerLosses[LiveBatch]):
     def imitate(self) -> None:
         self.talker.imitate(self.teacher, self.networks.vocoder)
 
-    def _target(self, rng: Generator) -> Crop:
-        """Mostly a voice; else a stranger, who stands for the voices that will be learned from a clip."""
-        if rng.random() < 0.2:
-            return self.data.draw(rng, self.stage.frames, 1)
-        return self.pools[rng.integers(len(self.pools))].draw(rng, self.stage.frames)
-
     def draw(self, rng: Generator) -> LiveBatch:
-        targets = [self._target(rng) for _ in range(self.stage.batch)]
+        targets = [self.targets.draw(rng, self.stage.frames) for _ in range(self.stage.batch)]
         return LiveBatch(self.overhear(rng), Speakers.of(targets, self.networks, self.data, rng))
 
     def losses(self, batch: LiveBatch, rng: Generator, step: int) -> dict[str, Tensor]:
@@ -70,7 +63,7 @@ class LiveObjective(ListenerLosses[LiveBatch]):
             mel = torch.stack([articulate(each) for each in statistics.restore(centre)])
             rise = batch.targets.median_f0 / sources.f0.median(1).values
             lent = formants(movement(in_the_voices_throat(sources.mel, rise) - mel, {}))
-            mel = statistics.normalise(mel + _LENT * F.avg_pool1d(sources.speech, 5, 1, 2)[..., None] * lent)
+            mel = statistics.normalise(mel + self.stage.lent * F.avg_pool1d(sources.speech, 5, 1, 2)[..., None] * lent)
 
         # From here on the listener's lateness is taken out, and the talker's is left.
         own = slice(listener.LOOKAHEAD, None)
@@ -87,8 +80,14 @@ class LiveObjective(ListenerLosses[LiveBatch]):
         losses["mel"] = 4 * (error.abs().mean() + F.avg_pool1d(error, 6, 2).abs().mean())
         losses["hidden"] = ((our_hidden - late(hidden, lateness)).square() * weight).mean()
 
+        mel, f0 = statistics.restore(our_mel), late(f0, talker.LOOKAHEAD)
+        if self.hearing:
+            rows = slice(self.stage.conversions)
+            wave, speech = late(sources.wave[rows], lateness).flatten(1), late(sources.speech[rows], lateness)
+            losses |= self.hearing.losses(mel[rows], f0[rows], wave, speech, batch.targets.crops[rows])
+
         rows = slice(max(round(_VOCODED * len(f0)), 1))
-        mel, f0 = statistics.restore(our_mel[rows].detach()), late(f0[rows], talker.LOOKAHEAD)
+        mel, f0 = mel[rows].detach(), f0[rows]
         with torch.no_grad():
             controls = self.networks.vocoder.controls(mel, f0)
         losses["controls"] = 2 * F.l1_loss(self.talker.controls(mel, f0, {})[:, 2:], late(controls, 2))

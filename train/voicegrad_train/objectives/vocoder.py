@@ -165,10 +165,3 @@ class AdversarialObjective(VocoderObjective):
             )
             losses[f"{name}_discriminator"] = (1 - real_score).square().mean() + made_score.square().mean()
         return losses
-
-    def backward(self, losses: dict[str, Tensor]) -> None:
-        """Both sides learn from one forward pass, each from its own loss."""
-        theirs = [loss for name, loss in losses.items() if name.endswith("_discriminator")]
-        ours = [loss for name, loss in losses.items() if not name.endswith("_discriminator")]
-        torch.autograd.backward(theirs, inputs=list(self.discriminators.parameters()), retain_graph=True)
-        torch.autograd.backward(ours, inputs=list(self.networks.vocoder.parameters()))

@@ -9,11 +9,12 @@ from itertools import takewhile
 from pathlib import Path
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 from torch.utils.tensorboard import SummaryWriter
 
 from voicegrad_hub.hub.checkpoint import read_tensors
 from voicegrad_hub.hub.locating import CARD_FILE, CONFIG_FILE, WEIGHTS_FILE
+from voicegrad_hub.hub.whisper import load_content_encoder
 from voicegrad_hub.networks.bundle import PAPER_SCHEDULES, Networks
 from voicegrad_hub.networks.config import Architecture, Config
 from voicegrad_hub.support.errors import VoiceGradError
@@ -23,12 +24,15 @@ from ..corpus.cache import FeatureCache
 from ..corpus.places import Places
 from ..corpus.preparation import open_cache, prepare
 from ..objectives.base import Objective
+from ..objectives.conversion import ConversionObjective
 from ..objectives.encoder import EncoderObjective
+from ..objectives.hearing import Hearing
 from ..objectives.listener import ListenerObjective
 from ..objectives.live import LiveObjective
 from ..objectives.paper import PaperObjective
 from ..objectives.revoicing import with_revoiced
 from ..objectives.score import ScoreObjective
+from ..objectives.speaker import PREFIX, SpeakerEncoder, SpeakerObjective
 from ..objectives.top_band import TopBandObjective
 from ..objectives.tracker import TrackerObjective
 from ..objectives.vocoder import AdversarialObjective, VocoderObjective
@@ -41,17 +45,19 @@ from .run import Run, write_tensors
 from .validation import validate
 from .weights import assemble, export, find_parent, initial_networks, new_config
 
-_SCORE, _VOCODER, _LIVE = {"encoder", "score"}, {"vocoder", "adversarial"}, {"listener", "live"}
+_SCORE, _VOCODER, _LIVE = {"encoder", "score", "conversion"}, {"vocoder", "adversarial"}, {"listener", "live"}
 # Each kind of stage's objective, and the kinds of earlier stage whose results it reads.
 _KINDS: dict[str, tuple[Callable[..., Objective], set[str]]] = {
     "tracker": (TrackerObjective, {"tracker"}),
     "top_band": (TopBandObjective, {"top_band"}),
     "encoder": (EncoderObjective, _SCORE),
     "score": (ScoreObjective, _SCORE),
+    "speaker": (SpeakerObjective, {"speaker"}),
+    "conversion": (ConversionObjective, _SCORE | _VOCODER | {"speaker"}),
     "vocoder": (VocoderObjective, _VOCODER),
     "adversarial": (AdversarialObjective, _SCORE | _VOCODER),
     "listener": (ListenerObjective, _SCORE | _LIVE | {"tracker"}),
-    "live": (LiveObjective, _SCORE | _VOCODER | _LIVE),
+    "live": (LiveObjective, _SCORE | _VOCODER | _LIVE | {"speaker"}),
 }
 
 
@@ -103,7 +109,21 @@ def fit(
         export(output, config, run.weights(list(recipe.stages)), run.start, data)
 
 
-def _objective(stage: Stage, networks: Networks, data: TrainingData, shape: Architecture, scratch: Path) -> Objective:
+def _hearing(
+    stage: Stage, networks: Networks, data: TrainingData, shape: Architecture, weights: dict[str, Tensor]
+) -> Hearing:
+    content = load_content_encoder(shape.content_model, shape.content_width, shape.content_layers)
+    speaker = SpeakerEncoder()
+    if stage.likeness_weight:
+        speaker.load_state_dict({name: weights[PREFIX + name] for name in speaker.state_dict()})
+    return Hearing(networks, data, stage, content, speaker)
+
+
+def _objective(
+    stage: Stage, networks: Networks, data: TrainingData, shape: Architecture, weights: dict[str, Tensor], scratch: Path
+) -> Objective:
+    if stage.words_weight or stage.likeness_weight:
+        return _KINDS[stage.kind][0](networks, data, stage, _hearing(stage, networks, data, shape, weights))
     if stage.kind == "adversarial":
         return AdversarialObjective(networks, data, stage, scratch)
     if stage.kind == "score" and shape.network == "unet":
@@ -132,7 +152,7 @@ def _run_stage(
         speaker = assemble(config, run.weights(before), run.start).to(processes.device)
         data = with_revoiced(data, speaker, stage.revoiced_copies, features, processes)
     averaged = copy.deepcopy(networks)
-    objective = _objective(stage, networks, data, shape, scratch)
+    objective = _objective(stage, networks, data, shape, weights, scratch)
     parts = nn.ModuleDict(objective.parts())
     parts.load_state_dict({name: weights.get(name, fresh) for name, fresh in parts.state_dict().items()})
     if stage.imitate:

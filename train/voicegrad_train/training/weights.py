@@ -42,7 +42,7 @@ def find_parent(recipe: Recipe) -> tuple[Architecture, Parent | None]:
     if kinds & {"listener", "live"} and not shape.live_blocks:
         raise VoiceGradError("A listener or live stage needs model.live_blocks.")
     if shape.network == "unet" and (
-        "encoder" in kinds or shape.reference_blocks or shape.detail_layer or shape.live_blocks
+        kinds & {"encoder", "conversion"} or shape.reference_blocks or shape.detail_layer or shape.live_blocks
     ):
         raise VoiceGradError("The U-Net has no encoder, reference_blocks, detail_layer or live_blocks. Leave them out.")
     if not shape.reference_blocks and any(stage.readouts for stage in recipe.stages):

@@ -18,7 +18,9 @@ import numpy as np
 import soundfile
 import torch
 
+from ... import examples
 from ...audio.mel import SAMPLE_RATE
+from ...audio.reading import read
 from ...conversion import pipeline
 from ...conversion.engine import Engine
 from ...conversion.loudness import Dynamics
@@ -67,6 +69,14 @@ def _products_seconds(work: Callable[[], object]) -> float:
     with torch.profiler.profile(activities=[torch.profiler.ProfilerActivity.CPU]) as profile:
         work()
     return sum(each.self_cpu_time_total for each in profile.key_averages() if _PRODUCTS.search(each.key)) / 1e6
+
+
+def _learning(converter: VoiceGrad, rounds: int) -> list[str]:
+    if not converter._config.architecture.reference_blocks:
+        return []
+    learn = partial(converter.learn_voice, (SAMPLE_RATE, np.resize(read(examples.MAN), 10 * SAMPLE_RATE)))
+    first, *later = (seconds_for(learn) for _ in range(rounds + 1))
+    return [f"Learning a voice from ten seconds takes {statistics.median(later):.2f} s, and {first:.2f} s at first."]
 
 
 def _cold_start(model: str | None, speaker: str, source: Path, rounds: int) -> list[list[str]]:
@@ -131,6 +141,7 @@ def benchmark(model: str | None, precision: str, rounds: int) -> str:
             table(["stage", "ms"], [[name, f"{1000 * total / rounds:.1f}"] for name, total in stages.items()]),
             f"The matrix products alone take {1000 * products:.0f} ms, "
             f"{products / median[converter.samplers[0]]:.0%} of the default conversion's time.",
+            *_learning(converter, rounds),
             table(["from a cold start", "seconds", "× import torch"], cold),
             f"Peak memory of a process that converts this recording: {peak}.",
         ]

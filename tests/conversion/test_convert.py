@@ -50,6 +50,16 @@ def test_a_whisper_stays_a_whisper_and_keeps_its_words(model, woman):
     assert pitch_track(audio)[1].mean() < 0.2 * pitch_track(woman)[1].mean()
 
 
+def test_whispered_words_within_speech_stay_whispered(model, woman):
+    aside, wave = slice(2 * RATE, 4 * RATE), woman.copy()
+    wave[aside] = augment.whisper(woman, np.random.default_rng(0))[aside]
+    ours, theirs = (pitch_track(each)[1] for each in (model.convert((RATE, wave), "bdl", seed=0).audio, woman))
+    inside = np.zeros(len(ours), bool)
+    inside[len(ours) * aside.start // len(wave) : len(ours) * aside.stop // len(wave)] = True
+    assert ours[inside].mean() < 0.25 * theirs[inside].mean()
+    assert ours[~inside].mean() > 0.8 * theirs[~inside].mean()
+
+
 @pytest.mark.parametrize("register", [0, 4, 7])
 def test_exact_intonation_keeps_a_songs_notes(model, woman, register):
     song = sung(woman, register)

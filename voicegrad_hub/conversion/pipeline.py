@@ -5,7 +5,7 @@ from collections.abc import Callable
 from ..audio.mel import Samples
 from .analysis import analyse, source_mel
 from .engine import Engine
-from .melody import is_whispered
+from .melody import whispers
 from .output_rate import at_rate
 from .result import Conversion
 from .settings import Settings
@@ -29,7 +29,8 @@ def convert(
     mels, f0 = convert_mel(
         engine, settings, recording, before, generator, keep_every, lambda share: advance(share * sampling)
     )
-    whispered = engine.shape.whispers and f0 is not None and settings.intonation != "target" and is_whispered(recording)
+    keeps_voicing = engine.shape.whispers and f0 is not None and settings.intonation != "target"
+    whispered = whispers(recording) if keeps_voicing else None
     audio = vocode(engine, mels[-1], f0, generator, lambda share: advance(share * (1 - sampling)), whispered)
     audio = audio[: len(wave)]
     recording.dynamics.impose(audio)

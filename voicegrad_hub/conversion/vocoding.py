@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..audio.mel import HOP, MEL_FLOOR, Samples
 from ..audio.pieces import split
-from ..networks.vocoder import running_phase
+from ..networks.vocoder import running_phase, stretch
 from .analysis import track
 from .engine import Engine
 
@@ -18,9 +18,12 @@ def vocode(
     f0: Tensor | None,
     generator: torch.Generator,
     advance: Callable[[float], None] = lambda share: None,
-    whispered: bool = False,
+    whispered: Tensor | None = None,
 ) -> Samples:
-    """A log10 (frames, N_MELS) to frames * HOP samples. Without `f0`, the pitch is read from the mel."""
+    """A log10 (frames, N_MELS) to frames * HOP samples. Without `f0`, the pitch is read from the mel.
+
+    Frames where `whispered` is 1 are made of noise alone.
+    """
     if f0 is None and engine.hifigan is None:
         f0, _ = track(len(mel), lambda piece: list(engine.networks.tracker(mel[piece.seen].to(engine.device))))
     wave, pieces, turn = torch.zeros(len(mel) * HOP), split(len(mel)), 0.0
@@ -28,17 +31,16 @@ def vocode(
         bands = mel[None, piece.seen].to(engine.device)
         if engine.hifigan is not None:
             part = engine.hifigan(bands.clamp_min(MEL_FLOOR))
-        elif whispered:
-            assert f0 is not None
-            part = engine.networks.vocoder.whisper(bands, f0[None, piece.seen].to(engine.device), generator)
         else:
             assert f0 is not None
             phase = running_phase(f0[None, piece.seen]) + turn
             if following:  # its pulses must fall on this piece's
                 turn = float(phase[0, (following.start - piece.start) * HOP - 1]) % 1
-            part = engine.networks.vocoder(
-                bands, f0[None, piece.seen].to(engine.device), generator, phase.to(engine.device)
-            )
+            vocoder, melody = engine.networks.vocoder, f0[None, piece.seen].to(engine.device)
+            part = vocoder(bands, melody, generator, phase.to(engine.device))
+            if whispered is not None and whispered[piece.seen].any():
+                share = stretch(whispered[None, piece.seen].to(part), HOP)
+                part = part.lerp(vocoder.whisper(bands, melody, generator), share)
         piece.add(wave, part[0], HOP)
         advance((piece.last - piece.first) / len(mel))
     return wave.numpy()

@@ -9,7 +9,7 @@ demo: .venv/demo.done
 	$(BIN)/python app.py
 
 test: .venv/dev.done browser sound-server
-	$(BIN)/python -m pytest $(ARGS)
+	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile $(ARGS)
 
 lint: .venv/dev.done
 	$(BIN)/ruff check .

@@ -36,6 +36,22 @@ def filterbank(n_fft: int = N_FFT, f_min: float = F_MIN, f_max: float = F_MAX) -
     return np.stack(bands, axis=1).astype(np.float32)
 
 
+@cache
+def cosines(orders: range) -> Samples:
+    """Across the bands, (orders, N_MELS): the shapes whose sizes in a log mel are its cepstrum."""
+    return np.cos(np.pi * np.array(orders)[:, None] * (np.arange(N_MELS) + 0.5) / N_MELS).astype(np.float32)
+
+
+@cache
+def _keeping(orders: range) -> Samples:
+    return cosines(orders).T @ cosines(orders) * np.float32(2 / N_MELS)
+
+
+def liftered(mel: Tensor, orders: range) -> Tensor:
+    """What these cepstral orders, which are above 0, make up of a log (..., N_MELS)."""
+    return mel @ torch.as_tensor(_keeping(orders), device=mel.device)
+
+
 def stft(wave: Tensor, n_fft: int = N_FFT, hop: int = HOP) -> Tensor:
     """(..., samples) to complex (..., samples // hop + 1, n_fft // 2 + 1)."""
     half = n_fft // 2

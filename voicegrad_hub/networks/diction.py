@@ -10,11 +10,11 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ..audio.mel import N_MELS, Samples, band_edges
+from ..audio.mel import N_MELS, Samples, band_edges, liftered
 from .causal import Memory, with_past
 from .convnext import zero_linear
 
-_CEPSTRA = np.arange(1, 18)
+_CEPSTRA = range(1, 18)
 _STEADY = 24  # frames
 _THROAT = 0.3  # formants rise as about this power of the pitch
 _FLOOR = -4.2  # log10; what is under it is the room's
@@ -25,15 +25,9 @@ def _centres() -> Samples:
     return band_edges()[1:-1].astype(np.float32)
 
 
-@cache
-def _to_formants() -> Samples:
-    """Takes the level and the harmonics out of a log mel, (N_MELS, N_MELS)."""
-    cosines = np.cos(np.pi * _CEPSTRA[:, None] * (np.arange(N_MELS) + 0.5) / N_MELS)
-    return (2 / N_MELS * cosines.T @ cosines).astype(np.float32)
-
-
 def formants(mel: Tensor) -> Tensor:
-    return mel @ torch.as_tensor(_to_formants(), device=mel.device)
+    """A log mel without its level and harmonics."""
+    return liftered(mel, _CEPSTRA)
 
 
 def in_the_voices_throat(source: Tensor, rise: Tensor) -> Tensor:

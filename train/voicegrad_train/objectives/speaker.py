@@ -1,14 +1,12 @@
 """A network that tells speakers apart. Later stages ask it whom a conversion sounds like; it is never shipped."""
 
-import math
-
 import numpy as np
 import torch
 import torch.nn.functional as F
 from numpy.random import Generator
 from torch import Tensor, nn
 
-from voicegrad_hub.audio.mel import N_MELS
+from voicegrad_hub.audio.mel import N_MELS, cosines
 from voicegrad_hub.networks.bundle import Networks
 from voicegrad_hub.networks.convnext import Stack
 from voicegrad_hub.networks.pitch import MEL_CENTRE
@@ -63,8 +61,9 @@ class SpeakerObjective(Objective[Tensor]):
         return stack([crop.load(["mel"]) for crop in crops], self.device)[0]
 
     def losses(self, batch: Tensor, rng: Generator, step: int) -> dict[str, Tensor]:
-        cosines = torch.cos(math.pi * torch.arange(_COLOURS)[:, None] * (torch.arange(N_MELS) + 0.5) / N_MELS)
-        microphone = (0.06 * torch.randn(len(batch), 1, _COLOURS) @ cosines).to(batch)
+        microphone = (0.06 * torch.randn(len(batch), 1, _COLOURS) @ torch.from_numpy(cosines(range(_COLOURS)))).to(
+            batch
+        )
         grain = 0.08 * torch.rand_like(batch[:, :1, :1]) * torch.randn_like(batch)
         first, second = self.encoder(batch + microphone + grain).chunk(2)
         logits, own = _SHARPNESS * first @ second.T, torch.arange(len(first), device=self.device)

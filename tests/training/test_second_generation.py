@@ -15,6 +15,7 @@ from voicegrad_hub import VoiceGrad, VoiceGradError, examples
 from voicegrad_hub.hub.locating import BUNDLED
 from voicegrad_hub.networks.config import read_config
 from voicegrad_train.cli import main
+from voicegrad_train.corpus.cache import Clip
 from voicegrad_train.recipe import read_lineage
 from voicegrad_train.training.inheritance import inherit
 from voicegrad_train.training.loop import prefetched
@@ -145,6 +146,23 @@ def test_a_stage_can_reuse_another_stages_copies(project):
     Path("recipe.toml").write_text(recipe)
     assert main([*arguments, "--output", "anew"]) == 0
     assert len(list(Path("cache").glob("*-*"))) == 12
+
+
+def test_the_background_and_the_crowd_can_have_copies_too(project, places, monkeypatch):
+    load, heard = Clip.load, []
+    extra = "background = 1\nwithout_pitch = 0\nrevoiced = 1\nrevoiced_copies = 2\nrevoiced_background = 1"
+    arguments = project(["encoder"], data='crowd = ["crowd"]', extra=extra, **SECOND_GENERATION)
+    assert main([*arguments, "--output", "first"]) == 0
+    assert len(copies := set(Path("cache").glob("*-*"))) == 6 * 2 + 3 + 1
+
+    def watched(clip, names, *span):
+        heard.extend([clip.file] * names[-1].startswith("content"))
+        return load(clip, names, *span)
+
+    monkeypatch.setattr(Clip, "load", watched)
+    assert main(arguments) == 0
+    assert len(heard[:-1]) == 4 * 4 and set(heard[:-1]) <= copies  # the last is validation's
+    assert {file.stem.split("-")[2] for file in heard[:-1]} == {"2", "3"}
 
 
 def test_rewind_takes_the_score_network_part_of_the_way_back(project):

@@ -83,9 +83,10 @@ class Stage:
     typical: float = at_least(0, 0.0, 1)
     # score: the share of the rows without content that lead from a real recording to the network's conversion of it
     distilled: float = at_least(0, 0.0, 1)
-    # score: the share of a voice's examples whose content is heard in a copy in another voice; and a clip's copies
+    # score: the share of a clip's examples whose content is heard in a copy in another voice; a voice's clip's copies
     revoiced: float = at_least(0, 0.0, 1)
     revoiced_copies: int = at_least(1, 2, 64)
+    revoiced_background: float = at_least(0, 0.0, 1)  # the share of the background's clips that have a copy too
     revoiced_like: str | None = None  # an earlier stage whose copies to use, in place of making new ones
     # score: the step from which a voice's other recording sessions are told apart from its own
     sessions_from: int = at_least(0, 0)

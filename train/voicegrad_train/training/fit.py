@@ -150,7 +150,7 @@ def _run_stage(
     if stage.kind in _SCORE and stage.revoiced:
         before = list(takewhile(lambda other: other.name != stage.revoiced_like, earlier))
         speaker = assemble(config, run.weights(before), run.start).to(processes.device)
-        data = with_revoiced(data, speaker, stage.revoiced_copies, features, processes)
+        data = with_revoiced(data, speaker, stage, features, processes)
     averaged = copy.deepcopy(networks)
     objective = _objective(stage, networks, data, shape, weights, scratch)
     parts = nn.ModuleDict(objective.parts())

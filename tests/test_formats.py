@@ -9,8 +9,12 @@ import torch
 from safetensors.torch import load_file
 
 from voicegrad_hub import VoiceGrad, examples
-from voicegrad_hub.networks.config import FORMAT_VERSION
+from voicegrad_hub.networks.bundle import Networks
+from voicegrad_hub.networks.config import FORMAT_VERSION, Architecture, Config, Voice, read_config
 from voicegrad_train.cli import main
+from voicegrad_train.recipe import Recipe
+from voicegrad_train.training.inheritance import inherit
+from voicegrad_train.training.weights import find_parent
 
 FORMATS = Path(__file__).parent / "formats"
 
@@ -46,3 +50,21 @@ def test_an_old_checkpoint_converts_a_recording_as_it_did(saved):
     expected = load_file(FORMATS / f"converted-{saved}.safetensors")["mel"].numpy()
     mel = model.convert(examples.MAN, "b", intonation="target").mel[:, ::16]
     assert np.abs(mel - expected).mean() < 1e-3  # rounding may move one frame to the next pitch comb
+
+
+def test_an_old_run_from_the_bundled_weights_keeps_its_shape_when_those_grow(saved):
+    for file in (Path("recipe.toml"), Path("out/run/run.json")):
+        file.write_text(file.read_text().replace('"checkpoint"', '"bundled"'))
+    Path("him").mkdir()
+    shutil.copy(examples.MAN, "him")
+    assert main(["fit", "recipe.toml", "--output", "out"]) == 0
+    assert read_config(Path("out/config.json")).architecture == read_config(Path("checkpoint/config.json")).architecture
+
+
+@pytest.mark.parametrize("model", [Architecture(), Architecture("unet", 16)], ids=["format 1's shape", "U-Net"])
+def test_an_old_recipe_takes_what_the_bundled_networks_have_grown(model):
+    shape, parent = find_parent(Recipe((), start_from="bundled", model=model))
+    config = Config(FORMAT_VERSION, (Voice("him"),), shape)
+    inherit(networks := Networks(config), config, parent.networks, parent.config)
+    assert torch.equal(networks.tracker.outlet.weight, parent.networks.tracker.outlet.weight)
+    assert (shape == parent.config.architecture) == (model.network == "convnext")

@@ -72,7 +72,7 @@ def fit(
                 raise VoiceGradError(f"{output / name} exists, and this run did not make it. Choose another output.")
     if only and only not in (names := [stage.name for stage in recipe.stages]):
         raise VoiceGradError(f"The recipe has no stage {only!r}; its stages are {', '.join(names)}.")
-    shape, parent = find_parent(recipe)
+    shape, parent = find_parent(recipe, run.shape())
     settings = {"seed": recipe.seed, "start_from": recipe.start_from, "model": asdict(shape)}
     run.check_settings(settings)
     for stage in recipe.stages:

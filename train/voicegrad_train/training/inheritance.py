@@ -30,6 +30,12 @@ def grows(old: Architecture, new: Architecture) -> bool:
     return replace(old, **allowed) == new
 
 
+def grown_to(shape: Architecture, parent: Architecture) -> Architecture:
+    """With all that the parent has more of. So a recipe outlives the growth of the bundled networks."""
+    keys = GROWING if shape.network == parent.network == "convnext" else ("pitch_classes",)
+    return replace(shape, **{key: max(getattr(shape, key), getattr(parent, key)) for key in keys})
+
+
 def _insert_rows(tensor: Tensor, at: int, total: int, value: float) -> Tensor:
     return torch.cat([tensor[:at], tensor.new_full((total - len(tensor), *tensor.shape[1:]), value), tensor[at:]])
 

@@ -51,15 +51,24 @@ class Run:
         self.check_settings(settings)
         _write_json(self.folder / "run.json", {"format_version": RUN_FORMAT, **settings})
 
-    def check_settings(self, settings: dict[str, Any]) -> None:
-        """A run that has begun must still have these settings."""
+    def _recorded(self) -> dict[str, Any]:
         if not (file := self.folder / "run.json").exists():
-            return
+            return {}
         recorded = read_json(file)
         if recorded.get("format_version") not in range(1, RUN_FORMAT + 1):
             raise VoiceGradError(f"The run in {self.folder} has a format that is too new. Upgrade voicegrad-hub.")
         if "model" in recorded:  # keys that were added since then have their defaults
             recorded["model"] = asdict(parse(Architecture, recorded["model"]))
+        return recorded
+
+    def shape(self) -> Architecture | None:
+        """That of the first weights, once there are any."""
+        model = self._recorded().get("model")
+        return Architecture(**model) if model and self.start.exists() else None
+
+    def check_settings(self, settings: dict[str, Any]) -> None:
+        """A run that has begun must still have these settings."""
+        recorded = self._recorded()
         if changed := [key for key, value in settings.items() if recorded.get(key, value) != value]:
             raise VoiceGradError(
                 f"The run in {self.folder} began with different {' and '.join(changed)}. Undo that, or train into "

@@ -15,7 +15,7 @@ from voicegrad_hub.support.errors import VoiceGradError
 
 from ..corpus.batches import TrainingData, mel_statistics, pitch_range
 from ..recipe import Recipe
-from .inheritance import GROWING, grows, inherit
+from .inheritance import GROWING, grown_to, grows, inherit
 
 
 class Parent(NamedTuple):
@@ -25,17 +25,21 @@ class Parent(NamedTuple):
     networks: Networks
 
 
-def find_parent(recipe: Recipe) -> tuple[Architecture, Parent | None]:
-    """The shape of the model to train, and the checkpoint that it starts from."""
-    parent = None
+def find_parent(recipe: Recipe, begun: Architecture | None = None) -> tuple[Architecture, Parent | None]:
+    """The shape of the model to train, and the checkpoint that it starts from.
+
+    A run that has `begun` in some shape keeps it, though a later release may bundle another.
+    """
+    parent, shape = None, recipe.model or Architecture()
     if recipe.start_from:
         parent = Parent(*read_checkpoint(locate(None if recipe.start_from == "bundled" else recipe.start_from)))
-    shape = recipe.model or (parent.config.architecture if parent else Architecture())
-    if parent and shape.network == parent.config.architecture.network and not grows(parent.config.architecture, shape):
-        raise VoiceGradError(
-            f"The recipe's [model] differs from that of {recipe.start_from!r}, and may only add to its "
-            f"{', '.join(GROWING)}. Leave it out to use that one's."
-        )
+        theirs = parent.config.architecture
+        shape = begun if begun and recipe.model in (None, begun) else grown_to(recipe.model or theirs, theirs)
+        if shape != begun and shape.network == theirs.network and not grows(theirs, shape):
+            raise VoiceGradError(
+                f"The recipe's [model] differs from that of {recipe.start_from!r}, and may only add to its "
+                f"{', '.join(GROWING)}. Leave it out to use that one's."
+            )
     kinds = {stage.kind for stage in recipe.stages}
     if "top_band" in kinds and not (shape.top_band_blocks and recipe.data.full_band):
         raise VoiceGradError("A top_band stage needs model.top_band_blocks and data.full_band.")

@@ -94,6 +94,17 @@ def test_the_unet_keeps_any_length_and_heeds_every_condition(frames):
     assert all(torch.nn.utils.parametrize.is_parametrized(layer) for layer in (*network.layers, *network.bnf))
 
 
+def test_the_papers_learning_rate_turns_a_wide_unets_filters_only_a_little():
+    torch.manual_seed(0)
+    network, x = UNet(voices=1, levels=20, content_width=512, width=192), torch.randn(1, 16, 80)
+    layers = [*network.layers, *network.bnf]
+    before, optimiser = [layer.weight.detach() for layer in layers], torch.optim.Adam(network.parameters(), 0.001)
+    (network(x, torch.tensor([3]), torch.ones(1, 1), torch.randn(1, 16, 512)) - x).abs().mean().backward()
+    optimiser.step()
+    for layer, weight in zip(layers, before, strict=True):
+        assert 0 < (layer.weight - weight).norm() / weight.norm() < 0.025
+
+
 @pytest.mark.parametrize(
     ("shape", "options"),
     [

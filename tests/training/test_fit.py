@@ -287,7 +287,7 @@ def test_the_committed_recipes_are_valid():
         recipe = recipes[f"paper-{name}"]
         (stage,) = recipe.stages
         assert (recipe.model.network, recipe.model.schedule, recipe.model.bnf) == ("unet", name[:3], "bnf" in name)
-        assert (stage.optimiser, stage.learning_rate, stage.batch) == ("adam", 0.001, 16)
+        assert (stage.optimiser, stage.learning_rate, stage.batch, recipe.model.width) == ("adam", 0.001, 16, 512)
 
 
 def test_the_cache_notices_a_changed_file(tiny_whisper, tmp_path, man):

@@ -19,14 +19,21 @@ _SKIPS = {7: 3, 8: 2, 9: 1, 10: 0}  # a layer also reads the output of its mirro
 _EMBEDDING = 32
 _BNF_CHANNELS = 32
 _SHRINK = 4  # the total stride
+# The size of weight normalisation's direction changes no output, but Adam's steps are absolute. Glorot's is 0.006 at
+# the paper's width, where each step of 0.001 turns a filter by a sixth, and the gates shut.
+_DIRECTION = 0.05
+_GAIN, _BNF_GAIN = 1.5, 0.5  # Glorot's
+_LABELS = 0.3  # the embeddings' first standard deviation
 
 
-def _convolution(inputs: int, outputs: int, kernel: int, stride: int, padding: int) -> nn.Module:
+def _convolution(inputs: int, outputs: int, kernel: int, stride: int, padding: int, gain: float) -> nn.Module:
     kind = nn.ConvTranspose1d if stride < 0 else nn.Conv1d
     layer = kind(inputs, outputs, kernel, abs(stride), padding)
-    nn.init.xavier_normal_(layer.weight, gain=0.5)
+    nn.init.xavier_normal_(layer.weight, gain)
     nn.init.zeros_(layer.get_parameter("bias"))
-    return weight_norm(layer, dim=1 if stride < 0 else 0)
+    direction = weight_norm(layer, dim=1 if stride < 0 else 0).get_parameter("parametrizations.weight.original1")
+    direction.data *= _DIRECTION / direction.data.std()
+    return layer
 
 
 class UNet(nn.Module):
@@ -34,17 +41,19 @@ class UNet(nn.Module):
 
     def __init__(self, voices: int, levels: int, content_width: int, width: int) -> None:
         super().__init__()
-        self.voices = nn.Parameter(torch.randn(voices, _EMBEDDING))
+        self.voices = nn.Parameter(_LABELS * torch.randn(voices, _EMBEDDING))
         self.levels = nn.Embedding(levels, _EMBEDDING)
+        nn.init.normal_(self.levels.weight, std=_LABELS)
         self.layers, self.bnf = nn.ModuleList(), nn.ModuleList()
         rate = 1
         for i, (kernel, stride) in enumerate(_LAYERS):
             gated = i < len(_LAYERS) - 1
             inputs = (width if i else N_MELS) + width * (i in _SKIPS) + 2 * _EMBEDDING
             if content_width and gated:
-                self.bnf.append(_convolution(content_width, _BNF_CHANNELS, rate, rate, 0))
+                self.bnf.append(_convolution(content_width, _BNF_CHANNELS, rate, rate, 0, _BNF_GAIN))
                 inputs += _BNF_CHANNELS
-            self.layers.append(_convolution(inputs, 2 * width if gated else N_MELS, kernel, stride, (kernel - 1) // 2))
+            outputs = 2 * width if gated else N_MELS
+            self.layers.append(_convolution(inputs, outputs, kernel, stride, (kernel - 1) // 2, _GAIN))
             rate = rate * stride if stride > 0 else rate // -stride
 
     def forward(self, x: Tensor, level: Tensor, weights: Tensor, content: Tensor | None = None) -> Tensor:

@@ -16,6 +16,7 @@ from voicegrad_hub.hub.locating import BUNDLED
 from voicegrad_hub.networks.config import read_config
 from voicegrad_train.cli import main
 from voicegrad_train.corpus.cache import Clip
+from voicegrad_train.corpus.preparation import open_cache
 from voicegrad_train.recipe import read_lineage
 from voicegrad_train.training.inheritance import inherit
 from voicegrad_train.training.loop import prefetched
@@ -91,6 +92,25 @@ def test_the_live_networks_learn_and_a_stream_runs_on_them(project, places, man)
     weights = load_file("twin/model.safetensors")
     for twin, own in (("listener.pitch_inlet", "tracker.inlet"), ("talker.vocoder_inlet", "vocoder.inlet")):
         assert torch.equal(weights[f"{twin}.weight"], weights[f"{own}.weight"])
+
+
+def test_a_plain_stage_is_taught_each_clips_unaltered_content(project, places, monkeypatch):
+    load, taught = Clip.load, {}
+
+    def watched(clip, names, *span):
+        if names == ["content0"]:
+            taught[clip.file] = load(clip, names)[0]
+        return load(clip, names, *span)
+
+    monkeypatch.setattr(Clip, "load", watched)
+    assert main(project(["listener"], data=DATA, extra="plain = true", **LIVE)) == 0
+    shape = read_config(Path("out/config.json")).architecture
+    encoder = open_cache(Path("cache"), shape, torch.device("cpu")).load_encoder()
+    assert taught
+    for file, content in taught.items():
+        cached = load_file(file.with_stem(file.stem.removesuffix("-plain")))
+        plain = encoder(cached["wave"].float().flatten())[:-1]
+        assert (content - plain).abs().mean() < 0.1 * (cached["content0"] - plain).abs().mean()
 
 
 def test_a_grown_model_starts_where_its_parent_was(tiny_model, man):

@@ -72,6 +72,8 @@ class Stage:
     readouts: bool = False
     # listener and live: the causal networks that have an offline twin take its weights before this stage
     imitate: bool = False
+    # listener and live: the offline networks that they imitate hear each clip as it is, and not its first view
+    plain: bool = False
     # encoder and score: the weight of the spectral envelope's error, beside that of each band
     envelope: float = at_least(0, 0.0)
     # score: the shares of a batch without pitch, and with neither pitch nor content
@@ -161,8 +163,8 @@ def _check(recipe: Recipe) -> None:
             raise VoiceGradError(f"in stage {stage.name!r}, revoiced_like must name an earlier stage")
         if (stage.rewind or stage.readouts) and stage.kind not in ("encoder", "score"):
             raise VoiceGradError(f"in stage {stage.name!r}, rewind and readouts are only for encoder and score stages")
-        if stage.imitate and stage.kind not in ("listener", "live"):
-            raise VoiceGradError(f"in stage {stage.name!r}, imitate is only for listener and live stages")
+        if (stage.imitate or stage.plain) and stage.kind not in ("listener", "live"):
+            raise VoiceGradError(f"in stage {stage.name!r}, imitate and plain are only for listener and live stages")
         if (stage.words_weight or stage.likeness_weight) and stage.kind not in ("conversion", "live"):
             raise VoiceGradError(
                 f"in stage {stage.name!r}, words_weight and likeness_weight are only for conversion and live stages"

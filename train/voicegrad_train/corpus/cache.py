@@ -37,6 +37,7 @@ class Clip:
     manner: str = "spoken"
     crowd: bool = False  # it has no glottal phase
     revoiced: tuple["Clip", ...] = ()  # the content alone of copies in other voices
+    plain: "Clip | None" = None  # and that of the recording as it is, whatever its views have been through
 
     def load(self, names: list[str], start: int = 0, stop: int | None = None) -> list[Tensor]:
         with safe_open(self.file, "pt") as file:
@@ -70,6 +71,12 @@ class FeatureCache:
         wanted = treatment.views if treatment == Treatment(treatment.views) else tuple(treatment)
         clip = self._entry(recording, f"{self._settings} {wanted} ", "f0", compute)
         return replace(clip, views=treatment.views, manner=treatment.manner, crowd=treatment.crowd)
+
+    def with_plain(self, clip: Clip) -> Clip:
+        if not (file := clip.file.with_stem(f"{clip.file.stem}-plain")).exists():
+            with replacing(file) as partial:
+                save_file({"content0": self.extractor.plain(clip.load(["wave"])[0].numpy()).half()}, partial)
+        return replace(clip, plain=Clip(file, clip.frames, 1))
 
     def full_band(self, recording: Path) -> Clip:
         """Its `levels`, in the top band's frames."""

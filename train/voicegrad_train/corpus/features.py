@@ -41,6 +41,11 @@ def _trimmed(wave: Samples) -> Samples:
     return wave[max(loud[0] - _MARGIN, 0) * HOP : (loud[-1] + _MARGIN) * HOP]
 
 
+def _pieces(wave: Samples) -> list[Samples]:
+    rows = wave.reshape(-1, HOP)
+    return [piece.ravel() for piece in np.array_split(rows, -(-len(rows) // _PIECE))]
+
+
 class Extractor:
     def __init__(self, encoder: ContentEncoder, places: Places | None = None) -> None:
         self.encoder, self.places = encoder, places
@@ -79,11 +84,15 @@ class Extractor:
         if not treatment.crowd:
             phase, polarity = glottal_phase(wave, f0, voiced)
             tensors |= {"wave": tensors["wave"] * polarity, "phase": torch.from_numpy(phase).view(frames, HOP).half()}
-        pieces = [piece.ravel() for piece in np.array_split(wave.reshape(frames, HOP), -(-frames // _PIECE))]
         for view in range(treatment.views):
-            content = [self._view(piece, view, treatment, median, rng) for piece in pieces]
+            content = [self._view(piece, view, treatment, median, rng) for piece in _pieces(wave)]
             tensors[f"content{view}"] = torch.cat(content).half()
         return tensors
+
+    @torch.no_grad()
+    def plain(self, wave: Samples) -> Tensor:
+        """The content of a cached waveform."""
+        return torch.cat([self._content(piece, piece) for piece in _pieces(wave)])
 
     def _content(self, piece: Samples, heard: Samples, lead: int = 0, speed: float = 1.0) -> Tensor:
         device = self.encoder.conv1.weight.device

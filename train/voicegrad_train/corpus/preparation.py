@@ -120,6 +120,17 @@ def _full_band(recipe: Recipe, root: Path, cache: FeatureCache, processes: Proce
     return [clips[job] for job in sorted(clips)]
 
 
+def with_plain_content(data: TrainingData, cache: FeatureCache, processes: Processes) -> TrainingData:
+    clips = [clip for clips in data.voices + data.background for clip in clips]
+    for clip in tqdm(clips[processes.rank :: processes.count], "content", disable=None if processes.leads else True):
+        cache.with_plain(clip)
+    processes.wait()
+    voices, background = (
+        [list(map(cache.with_plain, clips)) for clips in group] for group in (data.voices, data.background)
+    )
+    return replace(data, voices=voices, background=background)
+
+
 def prepare(recipe: Recipe, root: Path, cache: FeatureCache, processes: Processes) -> tuple[list[str], TrainingData]:
     """The voices' ids, and their data. Broken recordings are named and left out."""
     data, voices = recipe.data, _chosen(recipe, root)

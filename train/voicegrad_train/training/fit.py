@@ -22,7 +22,7 @@ from voicegrad_hub.support.errors import VoiceGradError
 from ..corpus.batches import TrainingData
 from ..corpus.cache import FeatureCache
 from ..corpus.places import Places
-from ..corpus.preparation import open_cache, prepare
+from ..corpus.preparation import open_cache, prepare, with_plain_content
 from ..objectives.base import Objective
 from ..objectives.conversion import ConversionObjective
 from ..objectives.encoder import EncoderObjective
@@ -151,6 +151,8 @@ def _run_stage(
         before = list(takewhile(lambda other: other.name != stage.revoiced_like, earlier))
         speaker = assemble(config, run.weights(before), run.start).to(processes.device)
         data = with_revoiced(data, speaker, stage, features, processes)
+    if stage.plain:
+        data = with_plain_content(data, features, processes)
     averaged = copy.deepcopy(networks)
     objective = _objective(stage, networks, data, shape, weights, scratch)
     parts = nn.ModuleDict(objective.parts())

@@ -137,7 +137,7 @@ def test_a_recipe_trains_the_one_that_it_starts_from(project):
 def test_the_bundled_recipe_starts_from_nothing_and_ends_in_the_bundled_shape():
     lineage = read_lineage(ROOT / "train/recipes/voicegrad.toml")
     assert lineage[0].start_from is None
-    assert lineage[-1].model == read_config(BUNDLED / "config.json").architecture
+    assert [recipe.model for recipe in lineage if recipe.model][-1] == read_config(BUNDLED / "config.json").architecture
 
 
 def test_batches_are_read_ahead_and_come_in_order():

@@ -76,7 +76,8 @@ class Hearing:
     ) -> None:
         self.stage, self.device, rng = stage, networks.pitch_range.device, np.random.default_rng(0)
         self.vocoder = networks.vocoder.requires_grad_(False)
-        self.content, self.speaker = (each.to(self.device).requires_grad_(False) for each in (content, speaker))
+        self.content = content.to(self.device).requires_grad_(False)
+        self.speaker = speaker.to(self.device).requires_grad_(False)
         data, width = data.where(lambda clip: clip.manner == "spoken"), content.conv2.out_channels
         one, other, anyone = (
             x.flatten(0, 1)[:, :width] for x in stack([_hearings(data, rng) for _ in range(_AXIS_CROPS)])

@@ -16,6 +16,7 @@ from voicegrad_hub.hub.whisper import load_content_encoder
 from voicegrad_hub.networks.content import MAX_SAMPLES, ContentEncoder
 from voicegrad_hub.networks.pitch import Pitch, bridge
 from voicegrad_hub.networks.unet import UNet
+from voicegrad_hub.support.devices import has_bfloat16
 from voicegrad_hub.support.optional import require
 
 transformers = require("transformers", "This test")
@@ -178,3 +179,10 @@ def test_a_hifigan_that_does_not_fit_is_refused(tmp_path):
     save_file(weights, tmp_path / "model.safetensors", {"format": "pt"})
     with pytest.raises(VoiceGradError, match="conv_post.bias"):
         VoiceGrad.from_pretrained(vocoder=tmp_path)
+
+
+def test_bfloat16_is_not_used_where_onednn_is_denied_it(monkeypatch):
+    monkeypatch.setattr(torch.cpu, "_is_avx512_bf16_supported", lambda: True)
+    for allowed in (True, False):
+        monkeypatch.setattr(torch.ops.mkldnn, "_is_mkldnn_bf16_supported", lambda allowed=allowed: allowed)
+        assert has_bfloat16(torch.device("cpu")) == allowed

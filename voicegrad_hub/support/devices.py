@@ -15,7 +15,10 @@ def has_bfloat16(device: torch.device) -> bool:
     """Whether bfloat16 products run in hardware. Where they are emulated they are slower than float32."""
     if device.type == "cuda":
         return torch.cuda.is_bf16_supported(including_emulation=False)
-    return device.type == "cpu" and torch.backends.mkldnn.is_available() and torch.cpu._is_avx512_bf16_supported()
+    if device.type != "cpu" or not torch.backends.mkldnn.is_available():
+        return False
+    # oneDNN is asked too, because ONEDNN_MAX_CPU_ISA can deny it what the processor has.
+    return torch.cpu._is_avx512_bf16_supported() and bool(torch.ops.mkldnn._is_mkldnn_bf16_supported())
 
 
 def pick_device(name: str | torch.device) -> torch.device:

@@ -7,8 +7,9 @@ from torch import nn
 from torch.overrides import TorchFunctionMode
 
 from helpers import RATE
-from voicegrad_hub import cli
+from voicegrad_hub import VoiceGrad, cli
 from voicegrad_hub.cli.benchmark import memory
+from voicegrad_hub.networks.content import ContentEncoder
 from voicegrad_hub.networks.convnext import Stack
 from voicegrad_hub.networks.cpu_kernels import _can_pack, accelerate
 
@@ -25,10 +26,17 @@ class Shapes(TorchFunctionMode):
     def __torch_function__(self, function, types, args=(), kwargs=None):
         if function.__name__ in ("conv1d", "conv2d", "conv_transpose1d", "_linear_pointwise"):
             self.seen.add((function.__name__, args[0].shape, args[1].shape))
+        elif function.__name__ == "qlinear_pointwise":
+            self.seen.add((function.__name__, args[0].shape, args[3].shape))
         return function(*args, **(kwargs or {}))
 
 
-def test_new_lengths_bring_no_new_shapes(model, man):
+@pytest.mark.parametrize("bfloat16", [True, False], ids=["this processor", "without bfloat16"])
+def test_new_lengths_bring_no_new_shapes(man, monkeypatch, bfloat16):
+    if not bfloat16:
+        monkeypatch.setattr("voicegrad_hub.networks.cpu_kernels.has_bfloat16", lambda device: False)
+    model = VoiceGrad.from_pretrained()
+
     def shapes(*lengths):
         with Shapes() as recorder:
             for samples in lengths:
@@ -37,7 +45,7 @@ def test_new_lengths_bring_no_new_shapes(model, man):
 
     known = shapes(21_000)
     assert {name for name, *_ in known} >= {"conv2d", "_linear_pointwise"}
-    assert shapes(22_222, 27_001, 30_000) == known
+    assert shapes(21_400, 22_222, 23_001) == known
 
 
 @pytest.mark.parametrize("frames", [1, 8, 63, 64, 65, 300])
@@ -57,6 +65,15 @@ def test_padding_changes_no_result(make, frames):
     x = x.mT if isinstance(plain[0], nn.Conv1d | nn.ConvTranspose1d) else x
     with torch.inference_mode():
         torch.testing.assert_close(accelerate(plain, "float32")(x), plain(x), atol=1e-4, rtol=1e-4)
+
+
+@pytest.mark.parametrize("frames", [1, 2, 65, 300])
+def test_whispers_convolutions_give_the_same_as_linear_layers(frames):
+    torch.manual_seed(0)
+    plain, mel = ContentEncoder(64, 1), torch.randn(2, frames, 80)
+    nn.init.normal_(plain.embed_positions["weight"])
+    with torch.inference_mode():
+        torch.testing.assert_close(*(next(each.depths(mel)) for each in (accelerate(plain, "float32"), plain)))
 
 
 def test_the_benchmark_reports_memory_over_many_lengths(monkeypatch, capsys):

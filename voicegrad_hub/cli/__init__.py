@@ -50,9 +50,7 @@ def _parser() -> argparse.ArgumentParser:
     publish.register(commands, model)
 
     timing = commands.add_parser("benchmark", parents=[model], help="time a conversion beside two baselines")
-    timing.add_argument(
-        "--precision", choices=["auto", "float32"], default="auto", help="float32 is older processors' path"
-    )
+    timing.add_argument("--precision", choices=["auto", "float32"], default="auto", help="auto takes bfloat16 or int8")
     timing.add_argument("--rounds", type=int, default=5, metavar="N", help="turns that each takes (default: 5)")
     instead = timing.add_mutually_exclusive_group()
     instead.add_argument("--long", action="store_true", help="measure time and memory on 3 and 60 minutes instead")

@@ -6,7 +6,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-FRAME_MULTIPLE = 64  # of the lengths that a CPU's kernels are shown; `cpu_kernels` says why
+FRAME_MULTIPLE = 32  # of the lengths that a CPU's kernels are shown; `cpu_kernels` says why
 
 
 class Adapter(NamedTuple):

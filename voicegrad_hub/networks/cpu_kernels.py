@@ -5,7 +5,7 @@ So it is only shown lengths that are multiples of FRAME_MULTIPLE, and a server's
 """
 
 import copy
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from functools import cache
 from typing import TypeVar
 
@@ -16,6 +16,7 @@ from torch import Tensor, nn
 from ..support.devices import has_bfloat16
 from .content import ContentEncoder
 from .convnext import FRAME_MULTIPLE, Block, GeluLinear, Stack
+from .int8 import has_int8, in_int8
 
 PRECISIONS = ("auto", "float32")
 _LIGHT, _TILE = 150_000, 256  # a layer with fewer weights is run so many rows at a time, which leaves it four shapes
@@ -85,6 +86,20 @@ class PaddedConvolution(nn.Module):
         return y[..., : y.shape[-1] - surplus]
 
 
+class UnfoldedConvolution(nn.Module):
+    """A plain convolution in time as a linear layer, since oneDNN would lay out its weights again at every call."""
+
+    def __init__(self, layer: nn.Conv1d) -> None:
+        super().__init__()
+        self.weight, self.stride, self.padding = layer.weight, layer.stride[0], int(layer.padding[0])
+        self.linear = nn.Linear(layer.weight[0].numel(), layer.out_channels, device="meta")
+        self.linear.load_state_dict({"weight": layer.weight.mT.flatten(1), "bias": layer.bias}, assign=True)
+
+    def forward(self, x: Tensor) -> Tensor:
+        frames = F.pad(x.mT, (0, 0, self.padding, self.padding))
+        return self.linear(frames.unfold(1, self.weight.shape[-1], self.stride).mT.flatten(2)).mT
+
+
 @cache
 def _can_pack() -> bool:
     """The operators are PyTorch's own but not public, so they are tried before they are relied on."""
@@ -96,13 +111,13 @@ def _can_pack() -> bool:
         return False
 
 
-def pack(module: nn.Module) -> None:
+def pack(module: nn.Module, faster: Callable[[nn.Linear], nn.Module] = PackedLinear) -> None:
     """Replace the linear layers in place, where this build of PyTorch allows it."""
     if _can_pack():
         for parent in list(module.modules()):
             for name, child in parent.named_children():
                 if isinstance(child, nn.Linear):
-                    setattr(parent, name, PackedLinear(child))
+                    setattr(parent, name, faster(child))
 
 
 def sharing_weights(module: Module, without: Iterable[nn.Module | None] = ()) -> Module:
@@ -111,16 +126,28 @@ def sharing_weights(module: Module, without: Iterable[nn.Module | None] = ()) ->
     return copy.deepcopy(module, {**shared, **dict.fromkeys(map(id, without))})
 
 
+def number_format(precision: str) -> str:
+    """That of the blocks' products on this processor."""
+    if precision != "auto" or not _can_pack():
+        return "float32"
+    return "bfloat16" if has_bfloat16(torch.device("cpu")) else "int8" if has_int8() else "float32"
+
+
 def accelerate(module: Module, precision: str, without: Iterable[nn.Module | None] = ()) -> Module:
-    """Only the blocks run in bfloat16. Inlets, outlets and the samplers' arithmetic stay in float32."""
+    """Only the blocks run in a narrower format. Inlets, outlets and the samplers' arithmetic stay in float32."""
     device = next(module.parameters()).device
     if device.type != "cpu" or not _can_pack():
         return module
     module = sharing_weights(module, without)
-    if precision == "auto" and has_bfloat16(device):
-        for part in module.modules():
-            if isinstance(part, Stack | ContentEncoder):
-                part.bfloat16()
+    narrow = number_format(precision)
+    for part in [part for part in module.modules() if isinstance(part, Stack | ContentEncoder)]:
+        if narrow == "bfloat16":
+            part.bfloat16()
+        for name, child in part.named_children():
+            if isinstance(child, nn.Conv1d):
+                setattr(part, name, UnfoldedConvolution(child))
+        if narrow == "int8":
+            pack(part, in_int8)
     pack(module)
     for parent in list(module.modules()):
         if isinstance(parent, Block):

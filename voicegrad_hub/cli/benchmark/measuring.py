@@ -16,6 +16,7 @@ import torch
 from ... import examples
 from ...audio.mel import SAMPLE_RATE, Samples
 from ...audio.reading import read
+from ...networks.cpu_kernels import number_format
 
 SECONDS = 10
 
@@ -35,7 +36,8 @@ def machine(precision: str, threads: int | None = None) -> str:
     named = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
     processor = named[1] if named else platform.processor() or platform.machine()
     threads = threads or torch.get_num_threads()
-    return f"{processor}, {threads} thread{'s' * (threads > 1)}, PyTorch {torch.__version__}, precision {precision}."
+    cores = f"{threads} thread{'s' * (threads > 1)}"
+    return f"{processor}, {cores}, PyTorch {torch.__version__}, precision {precision}: {number_format(precision)}."
 
 
 def memory(peak: bool, fine: bool = False) -> str:

@@ -27,6 +27,7 @@ SECOND_GENERATION = {
     "pitch_classes": 148,
     "mean_from_encoder": True,
     "reference_blocks": 1,
+    "cleaner_blocks": 2,
     "top_band_blocks": 1,
     "whispers": True,
 }

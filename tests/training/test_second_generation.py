@@ -44,11 +44,11 @@ def places(project, man):
 
 
 def test_every_new_stage_learns_and_the_result_does_all_that_it_should(project, places, man):
-    kinds = ["encoder", "top_band", "tracker", "score", "vocoder"]
+    kinds = ["encoder", "top_band", "cleaner", "tracker", "score", "vocoder"]
     assert main(project(kinds, steps=24, data=DATA, extra="envelope = 1\ndistilled = 0.5", **SECOND_GENERATION)) == 0
     still = "envelope = 1\nlearning_rate = 0"
-    assert main(project(kinds[:2], steps=24, output="still", data=DATA, extra=still, **SECOND_GENERATION)) == 0
-    for stage, name in (("encoder", "envelope"), ("top_band", "levels")):
+    assert main(project(kinds[:3], steps=24, output="still", data=DATA, extra=still, **SECOND_GENERATION)) == 0
+    for stage, name in (("encoder", "envelope"), ("top_band", "levels"), ("cleaner", "bands")):
         assert late_loss("out", stage, name) < late_loss("still", stage, name), stage
     assert load_file("out/model.safetensors")["reference.outlet.weight"].any()
     assert read_config(Path("out/config.json")).background_speakers == 0
@@ -67,6 +67,7 @@ def test_every_new_stage_learns_and_the_result_does_all_that_it_should(project, 
         ({"data": 'rooms = "nowhere"'}, "Found no recordings in nowhere"),
         ({"kinds": ["top_band"]}, "needs model.top_band_blocks and data.full_band"),
         ({"kinds": ["top_band"], "data": 'full_band = "voices"', "top_band_blocks": 1}, "no recording with a top band"),
+        ({"kinds": ["cleaner"], "reference_blocks": 1}, "needs model.cleaner_blocks"),
         ({"kinds": ["live"]}, "needs model.live_blocks"),
         ({"extra": "imitate = true"}, "only for listener and live"),
         ({"detail_layer": 2}, "must be one of the content_layers"),

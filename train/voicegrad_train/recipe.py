@@ -53,7 +53,17 @@ class VoiceChoice:
 class Stage:
     name: str
     kind: Literal[
-        "tracker", "encoder", "score", "speaker", "conversion", "vocoder", "adversarial", "top_band", "listener", "live"
+        "tracker",
+        "encoder",
+        "score",
+        "speaker",
+        "conversion",
+        "cleaner",
+        "vocoder",
+        "adversarial",
+        "top_band",
+        "listener",
+        "live",
     ]
     steps: int = at_least(1)
     batch: int = at_least(1, 16)  # for each process

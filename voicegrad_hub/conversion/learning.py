@@ -6,44 +6,24 @@ away, and leave nothing to learn.
 
 import copy
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..audio.mel import N_MELS
 from ..audio.pieces import split
 from ..networks.bundle import Networks
 from ..networks.pitch import Pitch, to_scale, usual_range
-from ..networks.score import VOICE_WIDTH, Refinement, ScoreNetwork, pitch_input
+from ..networks.score import VOICE_WIDTH, ScoreNetwork, pitch_input
 from ..networks.voices import LearnedVoice, signature
 from .articulation import articulate
 from .engine import Engine
+from .readout import Lesson, best_readout
 from .reference import Passage
 
 HEARD_FRAMES = 1100  # a short reference is copied into more voices, until there is about this much
 STEPS, _CROPS, _CROP = 12, 6, 80
 _CODE_RATE, _STYLE_RATE = 0.02, 0.012
-_RIDGE = 50.0  # in frames
-
-
-class Lesson(NamedTuple):
-    """A reference, once for each voice that it was copied into. Each tensor has a row a frame."""
-
-    inlets: Tensor  # the encoder's input
-    pitch: Tensor  # a `pitch_input`
-    mel: Tensor  # normalised
-    trust: Tensor  # how far each of the mel's values is the speaker's, and not the room's
-
-    def crops(self, count: int, frames: int, generator: torch.Generator) -> "Lesson":
-        frames = min(frames, len(self.mel))
-        starts = torch.randint(len(self.mel) - frames + 1, (count, 1), generator=generator)
-        return Lesson(*(part[starts + torch.arange(frames)] for part in self))
-
-    def error(self, centre: Tensor) -> Tensor:
-        off = (centre - self.mel) * self.trust
-        return off.abs().mean() + F.avg_pool1d(off, 6, 2).abs().mean()
 
 
 def _network(networks: Networks) -> ScoreNetwork:
@@ -124,24 +104,6 @@ def _descend(score: ScoreNetwork, row: Tensor, lesson: Lesson) -> Tensor:
     return torch.cat([learning.detach(), row[:, size:]], dim=-1)
 
 
-@torch.no_grad()
-def best_readout(
-    score: ScoreNetwork, styles: Tensor, refinement: Refinement | None, lesson: Lesson, ridge: float = _RIDGE
-) -> Tensor:
-    """Ridge regression from the encoder's output to what it misses, as a `Refinement`'s readout."""
-    size = score.width + 1
-    products, wanted = torch.zeros(size, size, dtype=torch.float64), torch.zeros(size, N_MELS, dtype=torch.float64)
-    for piece in split(len(lesson.mel)):
-        inlets, pitch, mel, trust = (part[piece.seen] for part in lesson)
-        hidden, centre, _ = score.expect(styles, inlets[None], pitch[None], refinement)
-        inputs = F.pad(hidden[0].cpu().double(), (0, 1), value=3)
-        products += inputs.T @ inputs
-        wanted += inputs.T @ ((mel - centre[0]).clamp(-1, 1) * trust).cpu().double()
-    readout = torch.linalg.solve(products + ridge * torch.eye(size), wanted)
-    readout[-1] *= 3
-    return readout.flatten()[None].float().to(styles.device)
-
-
 def learn(engine: Engine, passage: Passage, plain: Networks) -> LearnedVoice:
     """Call it inside `engine.running()`. `plain` is what the engine was made from, since its own cannot learn."""
     row, pitch_range, lesson = first_hearing(engine, passage)
@@ -149,7 +111,8 @@ def learn(engine: Engine, passage: Passage, plain: Networks) -> LearnedVoice:
         score = copy.deepcopy(_network(plain)).float().requires_grad_(False)
         row = _descend(score, row.clone(), Lesson(*(part.clone() for part in lesson)))
     score, start = _network(engine.networks), VOICE_WIDTH + score.refinement_sizes[0]
-    readout = best_readout(score, *score.voice(row.new_zeros(1, len(score.voices)), row), lesson)
+    styles, refinement = score.voice(row.new_zeros(1, len(score.voices)), row)
+    readout = best_readout(score, styles, refinement, lesson, statistics=engine.networks.statistics)
     row = torch.cat([row[:, :start], readout, row[:, -1:]], dim=-1)
     # It is rounded as a checkpoint rounds it, so that saving changes nothing.
     row, pitch_range = (tensor.half().float().cpu() for tensor in (row[0], pitch_range))

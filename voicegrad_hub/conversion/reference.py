@@ -69,6 +69,8 @@ def _passage(engine: Engine, wave: Samples) -> Passage:
     recording = analyse(engine, wave)
     mel = source_mel(recording)
     speech = talking(recording, mel)
+    if engine.networks.cleaner:
+        mel = engine.networks.cleaner(mel[None].to(engine.device))[0].cpu()
     kept = torch.from_numpy(widen(speech, _PAUSE))
     frames = torch.from_numpy(np.pad(recording.wave, (0, len(mel) * HOP - len(wave)))).view(-1, HOP)
     levelled = frames * torch.from_numpy(recording.gain).float()[:, None]

@@ -39,6 +39,7 @@ class Architecture:
     pitch_classes: int = at_least(128, 128, 148)  # 128 reach 720 Hz, and 148 reach 1114
     mean_from_encoder: bool = False  # whether the denoiser has no say in pure noise, so that `fast` can skip it
     reference_blocks: int = at_least(0, 0, 64)  # without any, voices cannot be learned from a clip
+    cleaner_blocks: int = at_least(0, 0, 64)  # without any, a reference's room ends up in its voice
     top_band_blocks: int = at_least(0, 0, 64)  # without any, there is nothing above 8 kHz
     whispers: bool = False  # whether it was trained to keep a whisper, and not to voice it
     live_blocks: int = at_least(0, 0, 64)  # the listener's; without any, there is no stream

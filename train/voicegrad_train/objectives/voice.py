@@ -4,7 +4,7 @@ import torch
 from numpy.random import Generator
 from torch import Tensor, nn
 
-from voicegrad_hub.conversion.learning import Lesson
+from voicegrad_hub.conversion.readout import Lesson
 from voicegrad_hub.networks.bundle import Networks
 from voicegrad_hub.networks.score import Refinement, ScoreNetwork
 

@@ -24,6 +24,7 @@ from ..corpus.cache import FeatureCache
 from ..corpus.places import Places
 from ..corpus.preparation import open_cache, prepare, with_plain_content
 from ..objectives.base import Objective
+from ..objectives.cleaner import CleanerObjective
 from ..objectives.conversion import ConversionObjective
 from ..objectives.encoder import EncoderObjective
 from ..objectives.hearing import Hearing
@@ -50,6 +51,7 @@ _SCORE, _VOCODER, _LIVE = {"encoder", "score", "conversion"}, {"vocoder", "adver
 _KINDS: dict[str, tuple[Callable[..., Objective], set[str]]] = {
     "tracker": (TrackerObjective, {"tracker"}),
     "top_band": (TopBandObjective, {"top_band"}),
+    "cleaner": (CleanerObjective, {"cleaner"}),
     "encoder": (EncoderObjective, _SCORE),
     "score": (ScoreObjective, _SCORE),
     "speaker": (SpeakerObjective, {"speaker"}),

@@ -9,7 +9,8 @@ from torch import Tensor
 from tqdm import tqdm
 
 from voicegrad_hub.conversion.engine import Engine
-from voicegrad_hub.conversion.learning import Lesson, best_readout, first_hearing
+from voicegrad_hub.conversion.learning import first_hearing
+from voicegrad_hub.conversion.readout import Lesson, best_readout
 from voicegrad_hub.conversion.reference import gather_speech, read_reference
 from voicegrad_hub.networks.bundle import Networks
 from voicegrad_hub.networks.config import Config, Voice
@@ -60,7 +61,7 @@ def from_a_learned_voice(config: Config, base: Networks, files: list[Path], step
     train(objective, Learner(objective.parts(), stage), Processes(engine.device))
     with torch.no_grad():
         styles, refinement = objective.voice()
-        readout = best_readout(score, styles, refinement, lesson)
+        readout = best_readout(score, styles, refinement, lesson, statistics=networks.statistics)
         score.refinements.copy_(torch.cat(refinement._replace(readout=readout), dim=-1))
     return _rows(networks)
 

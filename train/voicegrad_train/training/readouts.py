@@ -3,7 +3,7 @@
 import numpy as np
 import torch
 
-from voicegrad_hub.conversion.learning import Lesson, best_readout
+from voicegrad_hub.conversion.readout import Lesson, best_readout
 from voicegrad_hub.networks.bundle import Networks
 from voicegrad_hub.networks.pitch import Pitch
 from voicegrad_hub.networks.score import ScoreNetwork, pitch_input

@@ -43,6 +43,8 @@ def find_parent(recipe: Recipe, begun: Architecture | None = None) -> tuple[Arch
     kinds = {stage.kind for stage in recipe.stages}
     if "top_band" in kinds and not (shape.top_band_blocks and recipe.data.full_band):
         raise VoiceGradError("A top_band stage needs model.top_band_blocks and data.full_band.")
+    if "cleaner" in kinds and not (shape.cleaner_blocks and shape.reference_blocks):
+        raise VoiceGradError("A cleaner stage needs model.cleaner_blocks and model.reference_blocks.")
     if kinds & {"listener", "live"} and not shape.live_blocks:
         raise VoiceGradError("A listener or live stage needs model.live_blocks.")
     if shape.network == "unet" and (

@@ -7,6 +7,7 @@ away, and leave nothing to learn.
 import copy
 from collections.abc import Iterator
 
+import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor
@@ -24,19 +25,13 @@ from .reference import Passage
 HEARD_FRAMES = 1100  # a short reference is copied into more voices, until there is about this much
 STEPS, _CROPS, _CROP = 12, 6, 80
 _CODE_RATE, _STYLE_RATE = 0.02, 0.012
+# A mel that needed much cleaning is partly a guess, so it is fitted loosely: that trades likeness for a clean sound.
+_ROOMS, _RATE_SHARES, _LOG_RIDGES = (0.05, 0.4), (1, 1 / 3), (1.7, 3.3)  # by `Passage.room`
 
 
 def _network(networks: Networks) -> ScoreNetwork:
     assert isinstance(networks.score, ScoreNetwork)
     return networks.score
-
-
-def _trust(mel: Tensor) -> Tensor:
-    """Noise fills what is near each band's floor, and an echo what has just been much louder."""
-    smooth = F.avg_pool2d(mel[None], 3, 1, 1, count_include_pad=False)[0]
-    floor = smooth.kthvalue(len(mel) // 12 + 1, dim=0).values
-    before = F.max_pool1d(F.pad(smooth.T, (7, 0), "replicate"), 8, 1).T
-    return ((smooth - floor) / 0.3).clamp(0, 1) * (3 - (before - smooth) / 0.6).clamp(0, 1)
 
 
 def _copies(engine: Engine, passage: Passage, median: float, count: int) -> Iterator[Tensor]:
@@ -71,7 +66,7 @@ def first_hearing(engine: Engine, passage: Passage, frames: int = HEARD_FRAMES) 
     count = min(max(round(frames / len(mel)), 1), 12)
     rows = torch.cat([torch.arange(piece.first, piece.last).repeat(count) for piece in split(len(mel))])
     content = torch.cat(list(_copies(engine, passage, float(pitch_range[0]), count)))
-    lesson = Lesson(score.inlets(content, given[rows]), given[rows], mel[rows], _trust(passage.mel)[rows].to(mel))
+    lesson = Lesson(score.inlets(content, given[rows]), given[rows], mel[rows])
 
     # The melody that the network makes up should be as high as the speaker's own.
     sample = slice(split(len(mel))[0].last)
@@ -86,11 +81,11 @@ def _row(score: ScoreNetwork, code: Tensor, melody: Tensor | float = 0.0) -> Ten
     return row
 
 
-def _descend(score: ScoreNetwork, row: Tensor, lesson: Lesson) -> Tensor:
+def _descend(score: ScoreNetwork, row: Tensor, lesson: Lesson, style_rate: float) -> Tensor:
     """Adam, written out because `torch.optim` takes longer to import than these steps take."""
     size, generator = VOICE_WIDTH + score.refinement_sizes[0], torch.Generator().manual_seed(0)
     learning, nobody = row[:, :size].clone().requires_grad_(), row.new_zeros(1, len(score.voices))
-    rates = F.pad(row.new_full((VOICE_WIDTH,), _CODE_RATE), (0, size - VOICE_WIDTH), value=_STYLE_RATE)
+    rates = F.pad(row.new_full((VOICE_WIDTH,), _CODE_RATE), (0, size - VOICE_WIDTH), value=style_rate)
     steps = round(STEPS * max(len(lesson.mel) / HEARD_FRAMES, 1))
     mean, square = torch.zeros_like(learning), torch.zeros_like(learning)
     for step in range(1, steps + 1):
@@ -107,12 +102,13 @@ def _descend(score: ScoreNetwork, row: Tensor, lesson: Lesson) -> Tensor:
 def learn(engine: Engine, passage: Passage, plain: Networks) -> LearnedVoice:
     """Call it inside `engine.running()`. `plain` is what the engine was made from, since its own cannot learn."""
     row, pitch_range, lesson = first_hearing(engine, passage)
+    share, log_ridge = (float(np.interp(passage.room, _ROOMS, ends)) for ends in (_RATE_SHARES, _LOG_RIDGES))
     with torch.inference_mode(False), torch.enable_grad():
         score = copy.deepcopy(_network(plain)).float().requires_grad_(False)
-        row = _descend(score, row.clone(), Lesson(*(part.clone() for part in lesson)))
+        row = _descend(score, row.clone(), Lesson(*(part.clone() for part in lesson)), share * _STYLE_RATE)
     score, start = _network(engine.networks), VOICE_WIDTH + score.refinement_sizes[0]
     styles, refinement = score.voice(row.new_zeros(1, len(score.voices)), row)
-    readout = best_readout(score, styles, refinement, lesson, statistics=engine.networks.statistics)
+    readout = best_readout(score, styles, refinement, lesson, 10**log_ridge, engine.networks.statistics)
     row = torch.cat([row[:, :start], readout, row[:, -1:]], dim=-1)
     # It is rounded as a checkpoint rounds it, so that saving changes nothing.
     row, pitch_range = (tensor.half().float().cpu() for tensor in (row[0], pitch_range))

@@ -23,7 +23,6 @@ class Lesson(NamedTuple):
     inlets: Tensor  # the encoder's input
     pitch: Tensor  # a `pitch_input`
     mel: Tensor  # normalised
-    trust: Tensor  # how far each of the mel's values is the speaker's, and not the room's
 
     def crops(self, count: int, frames: int, generator: torch.Generator) -> "Lesson":
         frames = min(frames, len(self.mel))
@@ -31,7 +30,7 @@ class Lesson(NamedTuple):
         return Lesson(*(part[starts + torch.arange(frames)] for part in self))
 
     def error(self, centre: Tensor) -> Tensor:
-        off = (centre - self.mel) * self.trust
+        off = centre - self.mel
         return off.abs().mean() + F.avg_pool1d(off, 6, 2).abs().mean()
 
 
@@ -63,17 +62,17 @@ def best_readout(
     """
     rows = []
     for piece in split(len(lesson.mel)):
-        inlets, pitch, mel, trust = (part[piece.seen] for part in lesson)
+        inlets, pitch, mel = (part[piece.seen] for part in lesson)
         hidden, centre, _ = score.expect(styles, inlets[None], pitch[None], refinement)
-        rows.append((F.pad(hidden[0].float(), (0, 1), value=_CONSTANT), centre[0], mel, trust))
-    inputs, centre, mel, trust = map(torch.cat, zip(*rows, strict=True))
+        rows.append((F.pad(hidden[0].float(), (0, 1), value=_CONSTANT), centre[0], mel))
+    inputs, centre, mel = map(torch.cat, zip(*rows, strict=True))
     exact = inputs.cpu().double()
     products = exact.T @ exact + ridge * torch.eye(inputs.shape[1])
 
     def fitted(wanted: Tensor) -> Tensor:
         return torch.linalg.solve(products, exact.T @ wanted.cpu().double()).float().to(inputs.device)
 
-    readout = fitted((mel - centre).clamp(-1, 1) * trust)
+    readout = fitted((mel - centre).clamp(-1, 1))
     if statistics:
         made = statistics.restore(centre + inputs @ readout)
         readout += fitted(_widening(made, statistics.restore(mel)) / statistics.std)

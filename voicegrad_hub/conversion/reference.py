@@ -26,13 +26,14 @@ _PAUSE = 10  # frames of a pause that are kept on each side of speech
 
 
 class Passage(NamedTuple):
-    """Speech without its long pauses, levelled. Each tensor has a row a frame."""
+    """Speech without its long pauses, levelled, and its mel without its room. Each tensor has a row a frame."""
 
     mel: Tensor
     pitch: Pitch
     voiced: Tensor
     wave: Tensor  # (frames, HOP)
     seconds: float  # of speech
+    room: float  # how much the cleaner changed the mel, as a mean of log10 magnitudes
 
 
 def read_reference(reference: Source | Sequence[Source]) -> list[Samples]:
@@ -69,13 +70,14 @@ def _passage(engine: Engine, wave: Samples) -> Passage:
     recording = analyse(engine, wave)
     mel = source_mel(recording)
     speech = talking(recording, mel)
-    if engine.networks.cleaner:
-        mel = engine.networks.cleaner(mel[None].to(engine.device))[0].cpu()
+    cleaner = engine.networks.cleaner
+    clean = cleaner(mel[None].to(engine.device))[0].cpu() if cleaner else mel
     kept = torch.from_numpy(widen(speech, _PAUSE))
     frames = torch.from_numpy(np.pad(recording.wave, (0, len(mel) * HOP - len(wave)))).view(-1, HOP)
     levelled = frames * torch.from_numpy(recording.gain).float()[:, None]
     pitch, voiced = Pitch(*(curve[kept] for curve in recording.pitch)), torch.from_numpy(recording.dynamics.voiced)
-    return Passage(mel[kept], pitch, voiced[kept], levelled[kept], speech.sum() / _SECOND)
+    room = float((clean - mel)[kept].abs().mean().nan_to_num())
+    return Passage(clean[kept], pitch, voiced[kept], levelled[kept], speech.sum() / _SECOND, room)
 
 
 def gather_speech(engine: Engine, waves: Sequence[Samples], most: float = MOST_SECONDS) -> Passage:
@@ -84,11 +86,12 @@ def gather_speech(engine: Engine, waves: Sequence[Samples], most: float = MOST_S
     for part in (part for wave in waves for part in np.array_split(wave, -(-len(wave) // _STRETCH))):
         if sum(passage.seconds for passage in found) < most:
             found.append(_passage(engine, part))
-    mel, pitch, voiced, wave, seconds = zip(*found, strict=True)
+    mel, pitch, voiced, wave, seconds, room = zip(*found, strict=True)
     if sum(seconds) < LEAST_SECONDS:
         raise AudioError(
             f"Found {int(10 * sum(seconds)) / 10} seconds of speech in the reference, and a voice needs at least "
             f"{LEAST_SECONDS}. Silence, music and whispers don't count."
         )
     f0, voicing = map(torch.cat, zip(*pitch, strict=True))
-    return Passage(torch.cat(mel), Pitch(f0, voicing), torch.cat(voiced), torch.cat(wave), float(sum(seconds)))
+    overall = float(sum(seconds)), float(np.average(room, weights=seconds))
+    return Passage(torch.cat(mel), Pitch(f0, voicing), torch.cat(voiced), torch.cat(wave), *overall)

@@ -10,8 +10,10 @@ import torch
 
 from helpers import HOSTILE, RATE, SECOND_GENERATION, TEXT, cer, median_pitch, semitones
 from voicegrad_hub import VoiceGrad, VoiceGradError, examples
+from voicegrad_hub.audio.mel import cosines
 from voicegrad_hub.audio.reading import read
 from voicegrad_hub.conversion import reference
+from voicegrad_train.corpus import augment
 from voicegrad_train.evaluation import judges
 
 
@@ -26,6 +28,28 @@ def test_a_learned_voice_is_more_like_its_speaker_than_any_shipped_one(model, he
     assert judges.voice_print([audio]) @ wanted > max(judges.voice_print([each]) @ wanted for each in others) + 0.05
     assert cer(audio, TEXT["man"]) < 6
     assert abs(semitones(median_pitch(audio), median_pitch(woman))) < 1
+
+
+def test_a_references_room_stays_out_of_its_voice(model, man, woman, monkeypatch):
+    def converted():
+        return model.convert((RATE, man), model.learn_voice((RATE, echoing)), seed=0).audio
+
+    rng = np.random.default_rng(0)
+    echoing = augment.add_noise(augment.reverberate(woman, rng, 0.7, -4), rng, 14, 3)
+    with model._engine().running() as engine:
+        dry, wet = (reference.gather_speech(engine, [wave]).room for wave in (woman, echoing))
+    assert dry < 0.1 < 0.2 < wet
+    cleaned = converted()
+    monkeypatch.setattr(engine.networks, "cleaner", None)
+    assert judges.mos(cleaned) > judges.mos(converted()) + 0.5
+
+
+def test_a_learned_voice_moves_as_widely_as_its_speaker(model, her, woman, man):
+    def spread(mel):
+        return (mel.T[mel.max(0) > -1.7] @ cosines(range(8, 28)).T).std(0)
+
+    ratio = spread(model.convert((RATE, man), her).mel) / spread(model.mel((RATE, woman)))
+    assert 0.88 < ratio.mean() < 1.15
 
 
 @pytest.mark.parametrize(

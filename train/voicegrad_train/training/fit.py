@@ -108,7 +108,9 @@ def fit(
                 export(output, config, run.weights(list(recipe.stages)), run.start, data)
         processes.wait()
     if processes.leads:
-        export(output, config, run.weights(list(recipe.stages)), run.start, data)
+        finished = all(run.result(stage).exists() for stage in recipe.stages)
+        trimmed = recipe.trimmed_layers if finished else None
+        export(output, config, run.weights(list(recipe.stages)), run.start, data, trimmed)
 
 
 def _hearing(

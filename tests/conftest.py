@@ -44,10 +44,8 @@ def tiny_whisper(tmp_path_factory):
     """A folder with a random encoder in Whisper's format."""
     folder = tmp_path_factory.mktemp("whisper")
     torch.manual_seed(0)
-    encoder = ContentEncoder(64, 2)
+    encoder = ContentEncoder(64, 1)
     torch.nn.init.normal_(encoder.embed_positions["weight"], std=0.01)
-    encoder.layers[1].fc1.bias.data += 3  # so the second layer's work is large, and nearly linear
-    encoder.layers[1].fc2.weight.data *= 8
     save_file({f"model.encoder.{name}": w for name, w in encoder.state_dict().items()}, folder / "model.safetensors")
     return folder
 

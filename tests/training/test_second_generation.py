@@ -1,8 +1,6 @@
 """Training with a crowd, real places, references and a top band, and growing a model into one that has them."""
 
-import shutil
 import threading
-from dataclasses import replace
 from functools import reduce
 from pathlib import Path
 
@@ -16,7 +14,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from helpers import LIVE, RATE, ROOT, SECOND_GENERATION, late_loss, resampled
 from voicegrad_hub import VoiceGrad, VoiceGradError, examples
 from voicegrad_hub.hub.locating import BUNDLED
-from voicegrad_hub.networks.config import read_config, write_config
+from voicegrad_hub.networks.config import read_config
 from voicegrad_train.cli import main
 from voicegrad_train.corpus.cache import Clip
 from voicegrad_train.corpus.preparation import open_cache
@@ -73,7 +71,6 @@ def test_every_new_stage_learns_and_the_result_does_all_that_it_should(project, 
         ({"kinds": ["cleaner"], "reference_blocks": 1}, "needs model.cleaner_blocks"),
         ({"kinds": ["live"]}, "needs model.live_blocks"),
         ({"extra": "imitate = true"}, "only for listener and live"),
-        ({"top": "trimmed_layers = 1", "content_layers": 2, "detail_layer": 2}, "must keep model.detail_layer"),
         ({"detail_layer": 2}, "must be one of the content_layers"),
         ({"top": 'start_from = "recipe.toml"'}, "starts from itself"),
     ],
@@ -81,21 +78,6 @@ def test_every_new_stage_learns_and_the_result_does_all_that_it_should(project, 
 def test_what_cannot_be_trained_is_refused(project, capsys, change, message):
     assert main(project(**change)) == 1
     assert message in capsys.readouterr().err
-
-
-def test_a_trimmed_checkpoint_reads_fewer_layers_and_gives_nearly_the_same(project, man):
-    def mel(folder):
-        return VoiceGrad.from_pretrained(folder, precision="float32").convert((RATE, man), "her").mel
-
-    shape = {**SECOND_GENERATION, "content_layers": 2, "extra": "learning_rate = 0.03"}
-    assert main(project(["encoder"], steps=12, **shape)) == 0
-    whole = mel("out")
-    shutil.copytree("out", "cut")
-    config = read_config(Path("out/config.json"))
-    write_config(Path("cut/config.json"), replace(config, architecture=replace(config.architecture, content_layers=1)))
-    assert main(project(["encoder"], steps=12, top="trimmed_layers = 1", **shape)) == 0
-    assert read_config(Path("out/config.json")) == read_config(Path("cut/config.json"))
-    assert np.abs(mel("out") - whole).mean() < 0.5 * np.abs(mel("cut") - whole).mean()
 
 
 def test_the_live_networks_learn_and_a_stream_runs_on_them(project, places, man):
@@ -158,9 +140,7 @@ def test_the_bundled_recipe_starts_from_nothing_and_ends_in_the_bundled_shape():
     lineage = read_lineage(ROOT / "train/recipes/voicegrad.toml")
     assert lineage[0].start_from is None
     shape = reduce(lambda parent, own: grown_to(own, parent), [recipe.model for recipe in lineage if recipe.model])
-    assert (
-        replace(shape, content_layers=lineage[-1].trimmed_layers) == read_config(BUNDLED / "config.json").architecture
-    )
+    assert shape == read_config(BUNDLED / "config.json").architecture
 
 
 def test_batches_are_read_ahead_and_come_in_order():

@@ -128,7 +128,6 @@ class Recipe:
     precision: Literal["auto", "bfloat16", "float32"] = "auto"
     save_every: int = at_least(1, 250)  # steps
     validate_every: int = at_least(1, 500)
-    trimmed_layers: int | None = at_least(1, None)  # the finished checkpoint reads only so many of the content_layers
     license: str = "other"
     data: Data = field(default_factory=Data)
     model: Architecture | None = None

@@ -33,14 +33,15 @@ _VALID_CLIPS = 16
 Job = TypeVar("Job", tuple[Path], tuple[Path, Treatment])
 
 
-def content_encoder(shape: Architecture, device: torch.device) -> ContentEncoder:
-    loaded = load_content_encoder(shape.content_model, shape.content_width, shape.content_layers, shape.detail_layer)
-    return loaded.to(device, torch.bfloat16) if has_bfloat16(device) else accelerate(loaded.to(device), "float32")
-
-
 def open_cache(folder: Path, shape: Architecture, device: torch.device, places: Places | None = None) -> FeatureCache:
+    def encoder() -> ContentEncoder:
+        loaded = load_content_encoder(
+            shape.content_model, shape.content_width, shape.content_layers, shape.detail_layer
+        )
+        return loaded.to(device, torch.bfloat16) if has_bfloat16(device) else accelerate(loaded.to(device), "float32")
+
     name = f"{shape.content_model}:{shape.content_layers}" + f":{shape.detail_layer}" * bool(shape.detail_layer)
-    return FeatureCache(folder, name, lambda: content_encoder(shape, device), places)
+    return FeatureCache(folder, name, encoder, places)
 
 
 def _speakers(recipe: Recipe, root: Path, folders: Iterable[str | None]) -> dict[str, list[Path]]:

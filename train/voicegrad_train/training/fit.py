@@ -108,9 +108,7 @@ def fit(
                 export(output, config, run.weights(list(recipe.stages)), run.start, data)
         processes.wait()
     if processes.leads:
-        finished = all(run.result(stage).exists() for stage in recipe.stages)
-        trimmed = recipe.trimmed_layers if finished else None
-        export(output, config, run.weights(list(recipe.stages)), run.start, data, trimmed)
+        export(output, config, run.weights(list(recipe.stages)), run.start, data)
 
 
 def _hearing(

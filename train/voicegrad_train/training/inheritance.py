@@ -32,11 +32,8 @@ def grows(old: Architecture, new: Architecture) -> bool:
 
 
 def grown_to(shape: Architecture, parent: Architecture) -> Architecture:
-    """With all that the parent has more of, and as trimmed. So a recipe outlives changes to the bundled networks."""
-    alike = shape.network == parent.network == "convnext"
-    if alike and parent.content_layers < shape.content_layers == Architecture.content_layers:
-        shape = replace(shape, content_layers=parent.content_layers)
-    keys = GROWING if alike else ("pitch_classes",)
+    """With all that the parent has more of. So a recipe outlives the growth of the bundled networks."""
+    keys = GROWING if shape.network == parent.network == "convnext" else ("pitch_classes",)
     return replace(shape, **{key: max(getattr(shape, key), getattr(parent, key)) for key in keys})
 
 

@@ -16,7 +16,6 @@ from voicegrad_hub.support.errors import VoiceGradError
 from ..corpus.batches import TrainingData, mel_statistics, pitch_range
 from ..recipe import Recipe
 from .inheritance import GROWING, grown_to, grows, inherit
-from .trimming import trim
 
 
 class Parent(NamedTuple):
@@ -56,8 +55,6 @@ def find_parent(recipe: Recipe, begun: Architecture | None = None) -> tuple[Arch
         raise VoiceGradError("A stage's readouts need model.reference_blocks.")
     if shape.detail_layer > shape.content_layers:
         raise VoiceGradError("model.detail_layer must be one of the content_layers.")
-    if recipe.trimmed_layers and (shape.network == "unet" or recipe.trimmed_layers < shape.detail_layer):
-        raise VoiceGradError("trimmed_layers must keep model.detail_layer, and is not for the U-Net.")
     if shape.network == "unet" and any(stage.kind == "adversarial" and stage.predicted for stage in recipe.stages):
         raise VoiceGradError(
             "The U-Net has no one-step mels to tune a vocoder on. Set predicted = 0 in adversarial stages."
@@ -101,18 +98,8 @@ def assemble(config: Config, weights: dict[str, Tensor], source: Path) -> Networ
     return networks
 
 
-def export(
-    output: Path,
-    config: Config,
-    weights: dict[str, Tensor],
-    source: Path,
-    data: TrainingData,
-    trimmed_layers: int | None = None,
-) -> None:
+def export(output: Path, config: Config, weights: dict[str, Tensor], source: Path, data: TrainingData) -> None:
     """Write a checkpoint, rounded to half precision. A voice speaks in the pitch range of its own session."""
     weights = {**weights, "pitch_range": torch.stack([pitch_range(clips) for clips in data.own_sessions()])}
-    networks = assemble(config, weights, source)
-    if trimmed_layers and trimmed_layers < config.architecture.content_layers:
-        config = trim(config, networks, data, trimmed_layers)
-    write_checkpoint(output, config, networks.half().float())
+    write_checkpoint(output, config, assemble(config, weights, source).half().float())
     write_card(output, config)

@@ -40,7 +40,7 @@ def test_a_references_room_stays_out_of_its_voice(model, man, woman, monkeypatch
         dry, wet = (reference.gather_speech(engine, [wave]).room for wave in (woman, echoing))
     assert dry < 0.1 < 0.2 < wet
     cleaned = converted()
-    monkeypatch.setattr(engine.networks, "cleaner", None)
+    monkeypatch.setitem(engine.networks._modules, "cleaner", None)
     assert judges.mos(cleaned) > judges.mos(converted()) + 0.5
 
 

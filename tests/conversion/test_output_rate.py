@@ -40,7 +40,8 @@ def test_a_dull_voices_s_has_a_top_band_too(model):
 
 
 def test_the_noise_has_the_level_that_the_network_asks_for():
-    hiss = torch.randn(RATE, generator=torch.Generator().manual_seed(0))
+    torch.manual_seed(0)
+    hiss = torch.randn(RATE)
     with torch.no_grad():
         levels = band_levels(spectra(TopBand(8, 1)(hiss), 48_000))[4:-4]  # untrained, it carries the edge's level on
     power = 10 * (10**levels).mean(0).log10()

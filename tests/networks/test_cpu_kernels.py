@@ -43,6 +43,7 @@ def test_new_lengths_bring_no_new_shapes(man, monkeypatch, bfloat16):
                 model.convert((RATE, man[:samples]), "slt")
         return recorder.seen
 
+    shapes(21_000)  # the first conversion also tries the operators out
     known = shapes(21_000)
     assert {name for name, *_ in known} >= {"conv2d", "_linear_pointwise"}
     assert shapes(21_400, 22_222, 23_001) == known

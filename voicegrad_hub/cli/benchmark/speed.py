@@ -64,11 +64,12 @@ def _timed_stages() -> Iterator[dict[str, float]]:
         yield totals
 
 
-def _products_seconds(work: Callable[[], object]) -> float:
-    """The time that it spends inside matrix products, convolutions and attention."""
+def _products_share(work: Callable[[], object]) -> float:
+    """The share of its time that it spends inside matrix products, convolutions and attention."""
     with torch.profiler.profile(activities=[torch.profiler.ProfilerActivity.CPU]) as profile:
-        work()
-    return sum(each.self_cpu_time_total for each in profile.key_averages() if _PRODUCTS.search(each.key)) / 1e6
+        whole = seconds_for(work)
+    events = profile.key_averages()
+    return sum(each.self_cpu_time_total for each in events if _PRODUCTS.search(each.key)) / 1e6 / whole
 
 
 def _learning(converter: VoiceGrad, rounds: int) -> list[str]:
@@ -123,7 +124,7 @@ def benchmark(model: str | None, precision: str, rounds: int) -> str:
     with _timed_stages() as stages:
         whole = sum(seconds_for(ours[converter.samplers[0]]) for _ in range(rounds))
     stages["reading and the rest"] = whole - sum(stages.values())
-    products = statistics.median(_products_seconds(ours[converter.samplers[0]]) for _ in range(rounds))
+    products = statistics.median(_products_share(ours[converter.samplers[0]]) for _ in range(rounds))
 
     with tempfile.TemporaryDirectory() as folder:
         soundfile.write(source := Path(folder, "in.wav"), wave, SAMPLE_RATE)
@@ -139,8 +140,7 @@ def benchmark(model: str | None, precision: str, rounds: int) -> str:
             table(["", "seconds", "× real time", "× the paper's", "× kNN-VC's"], ratios),
             "The two baselines are architectures with random weights, in float32, not trained models.",
             table(["stage", "ms"], [[name, f"{1000 * total / rounds:.1f}"] for name, total in stages.items()]),
-            f"The matrix products alone take {1000 * products:.0f} ms, "
-            f"{products / median[converter.samplers[0]]:.0%} of the default conversion's time.",
+            f"The matrix products alone take {products:.0%} of the default conversion's time.",
             *_learning(converter, rounds),
             table(["from a cold start", "seconds", "× import torch"], cold),
             f"Peak memory of a process that converts this recording: {peak}.",

@@ -42,9 +42,8 @@ def _widening(made: Tensor, real: Tensor) -> Tensor:
     basis, peaks = F.normalize(torch.from_numpy(cosines(range(1, N_MELS)))).to(made), real.amax(-1)
     speech = peaks >= peaks.quantile(_PAUSES)
     ours, theirs = ((mel[speech] @ basis.T).std(0) + 1e-6 for mel in (articulate(made), real))
-    return (
-        ((made - made[speech].mean(0)) @ basis.T * ((theirs / ours).clamp_max(_WIDEST) - 1)) @ basis * speech[:, None]
-    )
+    movements = (made - made[speech].mean(0)) @ basis.T * speech[:, None]
+    return (movements * ((theirs / ours).clamp_max(_WIDEST) - 1)) @ basis
 
 
 @torch.no_grad()

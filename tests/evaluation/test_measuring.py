@@ -78,7 +78,7 @@ def test_the_benchmark_runs_its_baselines_and_says_what_they_are(monkeypatch, ca
     assert cli.main(["benchmark", "--rounds", "1"]) == 0
     printed = capsys.readouterr().out
     assert "not trained models" in printed and re.search(r"Peak memory.*\d GiB", printed)
-    assert int(re.search(r"products alone take (\d+) ms", printed)[1]) > 0
+    assert 0 < int(re.search(r"products alone take (\d+)%", printed)[1]) <= 100
     assert float(re.search(r"Learning a voice from ten seconds takes ([\d.]+) s", printed)[1]) > 0
     for name in ("fast", "dpm", "dsm", "kNN-VC's design", "content encoder", "vocoder", "voicegrad convert"):
         assert float(rows(printed)[name][0]) > 0

@@ -28,6 +28,7 @@ SECOND_GENERATION = {
     "mean_from_encoder": True,
     "reference_blocks": 1,
     "cleaner_blocks": 2,
+    "annealer_blocks": 2,
     "top_band_blocks": 1,
     "whispers": True,
 }

@@ -13,6 +13,7 @@ from voicegrad_hub.audio.speech_level import standardise
 from voicegrad_hub.conversion.articulation import articulate
 from voicegrad_hub.conversion.settings import resolve
 from voicegrad_hub.hub.whisper import load_content_encoder
+from voicegrad_hub.networks.bundle import PAPER_SCHEDULES
 from voicegrad_hub.networks.content import MAX_SAMPLES, ContentEncoder
 from voicegrad_hub.networks.pitch import Pitch, bridge
 from voicegrad_hub.networks.unet import UNet
@@ -130,6 +131,8 @@ def test_nothing_is_left_on_the_cpu_when_the_model_is_elsewhere(tiny_model, shap
         if networks.top_band:
             assert networks.top_band(audio[0], settings.generator()).shape == (3 * audio.shape[1],)
             assert networks.reference(mel[None], pitch).device.type == "meta"
+            annealing = networks.annealer.score(PAPER_SCHEDULES["dsm"], networks.score.embed(weights))
+            assert annealing(x, 4).device.type == "meta"
     assert (audio.device.type, audio.shape) == ("meta", (1, len(mel) * 256))
 
 

@@ -45,11 +45,12 @@ def places(project, man):
 
 
 def test_every_new_stage_learns_and_the_result_does_all_that_it_should(project, places, man):
-    kinds = ["encoder", "top_band", "cleaner", "tracker", "score", "vocoder"]
+    kinds = ["encoder", "top_band", "cleaner", "annealer", "tracker", "score", "vocoder"]
     assert main(project(kinds, steps=24, data=DATA, extra="envelope = 1\ndistilled = 0.5", **SECOND_GENERATION)) == 0
     still = "envelope = 1\nlearning_rate = 0"
-    assert main(project(kinds[:3], steps=24, output="still", data=DATA, extra=still, **SECOND_GENERATION)) == 0
-    for stage, name in (("encoder", "envelope"), ("top_band", "levels"), ("cleaner", "bands")):
+    assert main(project(kinds[:4], steps=24, output="still", data=DATA, extra=still, **SECOND_GENERATION)) == 0
+    watched = {"encoder": "envelope", "top_band": "levels", "cleaner": "bands", "annealer": "width"}
+    for stage, name in watched.items():
         assert late_loss("out", stage, name) < late_loss("still", stage, name), stage
     assert load_file("out/model.safetensors")["reference.outlet.weight"].any()
     assert read_config(Path("out/config.json")).background_speakers == 0
@@ -69,6 +70,8 @@ def test_every_new_stage_learns_and_the_result_does_all_that_it_should(project, 
         ({"kinds": ["top_band"]}, "needs model.top_band_blocks and data.full_band"),
         ({"kinds": ["top_band"], "data": 'full_band = "voices"', "top_band_blocks": 1}, "no recording with a top band"),
         ({"kinds": ["cleaner"], "reference_blocks": 1}, "needs model.cleaner_blocks"),
+        ({"kinds": ["annealer"]}, "needs model.annealer_blocks"),
+        ({"network": "unet", "annealer_blocks": 2}, "Leave annealer_blocks out"),
         ({"kinds": ["live"]}, "needs model.live_blocks"),
         ({"extra": "imitate = true"}, "only for listener and live"),
         ({"detail_layer": 2}, "must be one of the content_layers"),
@@ -124,6 +127,14 @@ def test_a_grown_model_starts_where_its_parent_was(tiny_model, man):
     np.testing.assert_allclose(ours, theirs, atol=0.03)
     with pytest.raises(VoiceGradError, match="another shape"):
         inherit(parent._networks, parent._config, child._networks, child._config)
+
+
+@pytest.mark.parametrize(("kinds", "blocks"), [(["annealer", "encoder"], 0), (["encoder", "annealer", "tracker"], 2)])
+def test_an_annealer_is_kept_only_if_it_came_after_the_score_network(project, man, kinds, blocks):
+    assert main(project(kinds, steps=2, **SECOND_GENERATION)) == 0
+    model = VoiceGrad.from_pretrained("out")
+    assert model._config.architecture.annealer_blocks == blocks
+    assert np.isfinite(model.convert((RATE, man[:RATE]), "him", sampler="dsm", bnf=False, steps=8).mel).all()
 
 
 def test_a_recipe_trains_the_one_that_it_starts_from(project):

@@ -59,6 +59,7 @@ class Stage:
         "speaker",
         "conversion",
         "cleaner",
+        "annealer",
         "vocoder",
         "adversarial",
         "top_band",

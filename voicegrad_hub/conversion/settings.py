@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..audio.mel import SAMPLE_RATE
+from ..networks import annealer
 from ..networks.bundle import PAPER_SCHEDULES
 from ..networks.config import Config
 from ..networks.score import SIGMA_MAX, SIGMA_MIN
@@ -51,6 +52,12 @@ class Settings:
         start = int(self.arguments["start_level"])
         levels = {"fast": self.arguments.get("steps"), "dpm": start, "dsm": self.schedule.levels - start + 1}
         return self.updates_per_level * (levels[self.sampler] or 0)
+
+    @property
+    def for_the_annealer(self) -> bool:
+        if self.bnf or not isinstance(self.schedule, GeometricSchedule):
+            return False
+        return annealer.suits(self.schedule, *(self.arguments[name] for name in ("start_level", "steps", "step_size")))
 
     def generator(self) -> torch.Generator:
         """Without a seed, PyTorch's global generator picks one."""

@@ -9,7 +9,7 @@ from torch import Tensor
 from ..audio.mel import N_MELS
 from ..audio.pieces import split
 from ..networks.pitch import F0_MIN, Pitch
-from ..networks.score import ScoreNetwork
+from ..networks.score import VOICE_WIDTH, ScoreNetwork
 from ..sampling.samplers import Score
 from .analysis import Recording
 from .articulation import articulate
@@ -61,10 +61,19 @@ def _score(
     engine: Engine, settings: Settings, voice: _Target, frames: int, content: Tensor | None, pitch: Pitch | None
 ) -> Score:
     """ε_θ for the target. Guidance moves it away from ε_θ for the average speaker."""
-    own = engine.networks.score.score(settings.schedule, voice.weights, frames, content, pitch, voice.learned)
+    networks = engine.networks
+
+    def towards(weights: Tensor, learned: Tensor | None) -> Score:
+        if networks.annealer and settings.for_the_annealer:
+            assert isinstance(networks.score, ScoreNetwork)
+            code = networks.score.embed(weights) + (0 if learned is None else learned[:, :VOICE_WIDTH])
+            return networks.annealer.score(settings.schedule, code)
+        return networks.score.score(settings.schedule, weights, frames, content, pitch, learned)
+
+    own = towards(voice.weights, voice.learned)
     if settings.guidance == 1:
         return own
-    average = engine.networks.score.score(settings.schedule, 0 * voice.weights, frames, content, pitch)
+    average = towards(0 * voice.weights, None)
     return lambda x, level: torch.lerp(average(x, level), own(x, level), settings.guidance)
 
 

@@ -5,6 +5,7 @@ from torch import Tensor, nn
 
 from ..audio.mel import MelStatistics
 from ..sampling.schedules import CosineSchedule, GeometricSchedule, Schedule
+from .annealer import Annealer
 from .cleaner import Cleaner
 from .config import Config
 from .listener import Listener
@@ -43,3 +44,4 @@ class Networks(nn.Module):
         live_top = shape.live_blocks and shape.top_band_blocks
         self.live_top_band = LiveTopBand(shape.vocoder_width // 4, shape.top_band_blocks) if live_top else None
         self.cleaner = Cleaner(shape.width * 3 // 4, shape.cleaner_blocks) if shape.cleaner_blocks else None
+        self.annealer = Annealer(shape.width * 5 // 8, shape.annealer_blocks) if shape.annealer_blocks else None

@@ -40,6 +40,7 @@ class Architecture:
     mean_from_encoder: bool = False  # whether the denoiser has no say in pure noise, so that `fast` can skip it
     reference_blocks: int = at_least(0, 0, 64)  # without any, voices cannot be learned from a clip
     cleaner_blocks: int = at_least(0, 0, 64)  # without any, a reference's room ends up in its voice
+    annealer_blocks: int = at_least(0, 0, 64)  # without any, DSM without BNF uses the denoiser, and loses many words
     top_band_blocks: int = at_least(0, 0, 64)  # without any, there is nothing above 8 kHz
     whispers: bool = False  # whether it was trained to keep a whisper, and not to voice it
     live_blocks: int = at_least(0, 0, 64)  # the listener's; without any, there is no stream

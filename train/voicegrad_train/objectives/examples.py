@@ -55,6 +55,11 @@ class Speakers(NamedTuple):
             codes[self.heard] = networks.reference(networks.statistics.normalise(mel), Pitch(*pitch))
         return score, weights, codes
 
+    def codes(self, networks: Networks) -> Tensor:
+        """Those of the speakers themselves, whatever the session."""
+        score, weights, codes = self._codes(networks, False)
+        return score.embed(weights) + codes
+
     def styles(self, networks: Networks, sessions: bool = True, known: Tensor | float = 1.0) -> Tensor:
         """`known`, (batch, 1), is 0 where the voice is withheld."""
         score, weights, codes = self._codes(networks, sessions)

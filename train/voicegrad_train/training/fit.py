@@ -4,7 +4,7 @@ import copy
 import hashlib
 import shutil
 from collections.abc import Callable
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from itertools import takewhile
 from pathlib import Path
 
@@ -23,6 +23,7 @@ from ..corpus.batches import TrainingData
 from ..corpus.cache import FeatureCache
 from ..corpus.places import Places
 from ..corpus.preparation import open_cache, prepare, with_plain_content
+from ..objectives.annealer import AnnealerObjective
 from ..objectives.base import Objective
 from ..objectives.cleaner import CleanerObjective
 from ..objectives.conversion import ConversionObjective
@@ -54,6 +55,7 @@ _KINDS: dict[str, tuple[Callable[..., Objective], set[str]]] = {
     "cleaner": (CleanerObjective, {"cleaner"}),
     "encoder": (EncoderObjective, _SCORE),
     "score": (ScoreObjective, _SCORE),
+    "annealer": (AnnealerObjective, _SCORE | {"annealer"}),
     "speaker": (SpeakerObjective, {"speaker"}),
     "conversion": (ConversionObjective, _SCORE | _VOCODER | {"speaker"}),
     "vocoder": (VocoderObjective, _VOCODER),
@@ -105,10 +107,19 @@ def fit(
             _run_stage(recipe, stage, earlier, config, data, features, run, processes)
         finally:
             if processes.leads:
-                export(output, config, run.weights(list(recipe.stages)), run.start, data)
+                _export(output, config, recipe, run, data)
         processes.wait()
     if processes.leads:
-        export(output, config, run.weights(list(recipe.stages)), run.start, data)
+        _export(output, config, recipe, run, data)
+
+
+def _export(output: Path, config: Config, recipe: Recipe, run: Run, data: TrainingData) -> None:
+    """An annealer that is older than the score network has not learned the voices' codes, so it is left out."""
+    weights, saved = run.weights(list(recipe.stages)), [stage.kind for stage in recipe.stages if run.has_saved(stage)]
+    if next((kind for kind in reversed(saved) if kind in _SCORE | {"annealer"}), None) in _SCORE:
+        config = replace(config, architecture=replace(config.architecture, annealer_blocks=0))
+        weights = {name: weight for name, weight in weights.items() if not name.startswith("annealer.")}
+    export(output, config, weights, run.start, data)
 
 
 def _hearing(

@@ -17,6 +17,7 @@ GROWING = (
     "mean_from_encoder",
     "reference_blocks",
     "cleaner_blocks",
+    "annealer_blocks",
     "top_band_blocks",
     "whispers",
     "live_blocks",
@@ -59,7 +60,7 @@ def inherit(networks: Networks, config: Config, parent: Networks, parent_config:
         for name, value in (("tracker.outlet.weight", 0), ("tracker.outlet.bias", -2)):
             theirs[name] = _insert_rows(theirs[name], parent.tracker.classes, len(weights[name]), value)
 
-    tied = ("score.", "reference.", "cleaner.", "statistics.", "listener.", "talker.")
+    tied = ("score.", "reference.", "cleaner.", "annealer.", "statistics.", "listener.", "talker.")
     inherited = ("vocoder.", "tracker.", "top_band.", "live_top_band.", *(tied if same_kind else ()))
     for name, weight in weights.items():
         if name not in theirs or not name.startswith(inherited) or name in ("score.voices", "score.refinements"):

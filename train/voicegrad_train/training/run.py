@@ -47,6 +47,9 @@ class Run:
     def result(self, stage: Stage) -> Path:
         return self.folder / stage.name / "result.safetensors"
 
+    def has_saved(self, stage: Stage) -> bool:
+        return self.state(stage).exists() or self.result(stage).exists()
+
     def begin(self, settings: dict[str, Any]) -> None:
         self.check_settings(settings)
         _write_json(self.folder / "run.json", {"format_version": RUN_FORMAT, **settings})
@@ -77,7 +80,7 @@ class Run:
 
     def check(self, stage: Stage) -> None:
         """A stage that has saved anything must go on as it began, though an unfinished one may change its pace."""
-        if not (self.state(stage).exists() or self.result(stage).exists()):
+        if not self.has_saved(stage):
             return
         free = () if self.result(stage).exists() else ("steps", "learning_rate", "cooldown")
         begun = asdict(parse(Stage, read_json(self.folder / stage.name / "settings.json")))

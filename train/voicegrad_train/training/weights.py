@@ -45,12 +45,16 @@ def find_parent(recipe: Recipe, begun: Architecture | None = None) -> tuple[Arch
         raise VoiceGradError("A top_band stage needs model.top_band_blocks and data.full_band.")
     if "cleaner" in kinds and not (shape.cleaner_blocks and shape.reference_blocks):
         raise VoiceGradError("A cleaner stage needs model.cleaner_blocks and model.reference_blocks.")
+    if "annealer" in kinds and not shape.annealer_blocks:
+        raise VoiceGradError("An annealer stage needs model.annealer_blocks.")
     if kinds & {"listener", "live"} and not shape.live_blocks:
         raise VoiceGradError("A listener or live stage needs model.live_blocks.")
     if shape.network == "unet" and (
         kinds & {"encoder", "conversion"} or shape.reference_blocks or shape.detail_layer or shape.live_blocks
     ):
         raise VoiceGradError("The U-Net has no encoder, reference_blocks, detail_layer or live_blocks. Leave them out.")
+    if shape.network == "unet" and shape.annealer_blocks:
+        raise VoiceGradError("The U-Net runs the paper's samplers by itself. Leave annealer_blocks out.")
     if not shape.reference_blocks and any(stage.readouts for stage in recipe.stages):
         raise VoiceGradError("A stage's readouts need model.reference_blocks.")
     if shape.detail_layer > shape.content_layers:

@@ -67,7 +67,7 @@ def _score(
         if networks.annealer and settings.for_the_annealer:
             assert isinstance(networks.score, ScoreNetwork)
             code = networks.score.embed(weights) + (0 if learned is None else learned[:, :VOICE_WIDTH])
-            return networks.annealer.score(settings.schedule, code)
+            return networks.annealer.score(settings.schedule, code, voice.pitch_range[None, :1].to(code))
         return networks.score.score(settings.schedule, weights, frames, content, pitch, learned)
 
     own = towards(voice.weights, voice.learned)

@@ -22,6 +22,7 @@ from .score import VOICE_WIDTH
 _WIDENING, _PLAIN_BELOW = 50, 0.015  # for each unit of σ above this one
 _UNNOTICED = 0.1  # a widening that may be left in a result
 _HIGHEST_SIGMA = GeometricSchedule.sigma_max  # that it has learned
+_MIDDLE_F0 = 150  # Hz
 _FORMANTS = slice(1, 20)  # cepstral orders
 _FOURIER, _STYLE, _GAUGE = 4, 32, 64
 
@@ -88,7 +89,7 @@ class Annealer(nn.Module):
         )
         self.inlet = nn.Linear(2 * N_MELS, width)
         self.early, self.late = Stack(width, early, kernel=9), Stack(width, max(blocks - early, 1), kernel=9)
-        self.condition, self.source = nn.Linear(VOICE_WIDTH + 4 * _FOURIER, _STYLE), nn.Linear(width, _STYLE)
+        self.condition, self.source = nn.Linear(VOICE_WIDTH + 6 * _FOURIER, _STYLE), nn.Linear(width, _STYLE)
         self.early_style = zero_linear(_STYLE, len(self.early.blocks) * 2 * width)
         self.late_style = zero_linear(_STYLE, len(self.late.blocks) * 2 * width)
         self.outlet = zero_linear(width, 2 * N_MELS)
@@ -100,13 +101,19 @@ class Annealer(nn.Module):
         correction = 2 * self.gauge(torch.cat([relative / size, size.log()], dim=-1)).tanh()
         return (size.log() + correction).mean(1, keepdim=True)
 
-    def forward(self, cepstra: Tensor, sigma: Tensor, width: Tensor, code: Tensor) -> Tensor:
-        """The noise and the source's voice in `cepstra`, over σ. `sigma` and `width` are (batch, 1, 1)."""
+    def forward(self, cepstra: Tensor, sigma: Tensor, width: Tensor, code: Tensor, median_f0: Tensor) -> Tensor:
+        """The noise and the source's voice in `cepstra`, over σ.
+
+        `sigma` and `width` are (batch, 1, 1). `median_f0`, (batch, 1), is the voice's in Hz: a code may not say it.
+        """
         sizes = _constants(cepstra)[2] * scales(width.expm1())
         relative, guess = cepstra / torch.hypot(sizes, sigma), _gaussian_noise(cepstra, sigma, sizes)
         pace = torch.linspace(0.3, 3.0, _FOURIER, device=sigma.device)
         angles = torch.cat([sigma[:, 0].log() * pace, width[:, 0] * pace], dim=-1)
-        condition = self.condition(torch.cat([3 * code, angles.sin(), angles.cos()], dim=-1))
+        height = (median_f0 / _MIDDLE_F0).log2() * pace
+        condition = self.condition(
+            torch.cat([3 * code, angles.sin(), angles.cos(), height.sin(), height.cos()], dim=-1)
+        )
         x = self.inlet(torch.cat([relative, guess.asinh()], dim=-1))
         early = self.early(x, self.early_style(condition.tanh())).float()
         speaker = (early * (2 * relative[..., :1]).softmax(1)).sum(1)  # the loud frames say who speaks, and how high
@@ -114,13 +121,13 @@ class Annealer(nn.Module):
         direct, gain = self.outlet(late).float().chunk(2, dim=-1)
         return guess + direct + gain * relative
 
-    def score(self, schedule: Schedule, code: Tensor) -> Score:
-        """ε_θ for the voice with this code: the way from the clean mel, at the level's width, to `x`."""
+    def score(self, schedule: Schedule, code: Tensor, median_f0: Tensor) -> Score:
+        """ε_θ for one voice: the way from the clean mel, at the level's width, to `x`."""
 
         def epsilon(x: Tensor, level: int) -> Tensor:
             cepstra, sigma = to_cepstra(x), x.new_full((len(x), 1, 1), schedule.noise(level))
             width = F.relu(self.width_of(cepstra))
-            clean = (cepstra - sigma * self(cepstra, sigma, width, code)) / scales(width.expm1())
+            clean = (cepstra - sigma * self(cepstra, sigma, width, code, median_f0)) / scales(width.expm1())
             return (cepstra - scales(widening(sigma)) * clean) / sigma @ _constants(x)[0]
 
         return epsilon

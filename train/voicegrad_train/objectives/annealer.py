@@ -29,7 +29,7 @@ _SIGMAS = [_SCHEDULE.noise(level) for level in range(1, _SCHEDULE.levels + 1)]
 _WIDENINGS = widening(torch.tensor(_SIGMAS)).tolist()
 _PULL = 0.1  # γ / σ² at the paper's ε: the share of the way to the clean mel that a step goes
 _WHOLLY_FROM = 0.45  # a start at a lower σ converts only in part, as with the other variants
-_OTHER_SETTINGS, _FIRST_LEVEL, _IN_A_ROOM = 0.15, 0.7, 0.12  # shares of the examples
+_OTHER_SETTINGS, _FIRST_LEVEL, _IN_A_ROOM, _SHIFTED = 0.15, 0.7, 0.12, 0.5  # shares of the examples
 _USES, _MOST_PAIRS = 32, 30_000  # a pair costs several times as much as learning from it
 
 
@@ -68,7 +68,7 @@ def _some_moment(rng: Generator) -> Moment:
 
 @torch.no_grad()
 def conversions(networks: Networks, data: TrainingData, stage: Stage, rng: Generator) -> list[Tensor]:
-    """A batch of sources' normalised cepstra, those of their conversions, and the codes of the voices."""
+    """A batch of sources' normalised cepstra, those of their conversions, and the voices' codes and median F0."""
     score, statistics, voices = networks.score, networks.statistics, Targets(data)
     assert isinstance(score, ScoreNetwork)
     rows = []
@@ -77,11 +77,15 @@ def conversions(networks: Networks, data: TrainingData, stage: Stage, rng: Gener
         rows.append([in_a_room(mel, rng) if rng.random() < _IN_A_ROOM else mel, *heard])
     mel, content, f0, voicing = stack(rows, networks.pitch_range.device)
     targets = Speakers.of([voices.draw(rng, stage.frames) for _ in rows], networks, data, rng)
-    f0 = (targets.median_f0[:, None] * (f0 / f0.median(1, keepdim=True).values) ** 0.8).clamp(F0_MIN, F0_MAX)
+    # Some voices speak at another height than their own, or the code alone would do.
+    shifts = np.exp(rng.normal(0, 0.2, (len(rows), 1)) * (rng.random((len(rows), 1)) < _SHIFTED))
+    median = targets.median_f0[:, None] * f0.new_tensor(shifts)
+    f0 = (median * (f0 / f0.median(1, keepdim=True).values) ** 0.8).clamp(F0_MIN, F0_MAX)
     pitch, (styles, refinement) = pitch_input(Pitch(f0, voicing)), targets.voice(networks)
     typical = statistics.restore(score.expect(styles, score.inlets(content, pitch), pitch, refinement)[1])
     converted = torch.stack([articulate(each) for each in typical])
-    return [*(to_cepstra(statistics.normalise(each)).half() for each in (mel, converted)), targets.codes(networks)]
+    pair = (to_cepstra(statistics.normalise(each)).half() for each in (mel, converted))
+    return [*pair, targets.codes(networks), median]
 
 
 class AnnealerObjective(Objective[list[Tensor]]):
@@ -97,7 +101,7 @@ class AnnealerObjective(Objective[list[Tensor]]):
         return {"annealer": self.networks.annealer}
 
     def draw(self, rng: Generator) -> list[Tensor]:
-        """Some pairs with their codes, and a `Moment` for each."""
+        """Some pairs with their voices, and a `Moment` for each."""
         rows = rng.integers(len(self.pairs[0]), size=self.stage.batch)
         moments = torch.tensor([_some_moment(rng) for _ in rows], device=self.device)
         return [*(column[rows].float() for column in self.pairs), moments.T[..., None, None]]
@@ -105,13 +109,13 @@ class AnnealerObjective(Objective[list[Tensor]]):
     def losses(self, batch: list[Tensor], rng: Generator, step: int) -> dict[str, Tensor]:
         annealer = self.networks.annealer
         assert annealer
-        source, converted, code, (sigma, left, widened, noise, strength) = batch
+        source, converted, code, median, (sigma, left, widened, noise, strength) = batch
         clean = source.lerp(converted, strength)
         unwanted = left * (source - clean) + noise * torch.randn_like(clean)
         x = scales(widened) * clean + unwanted
         with torch.autocast(self.device.type, enabled=False):
             width = annealer.width_of(x)
         return {
-            "denoising": F.l1_loss(annealer(x, sigma, F.relu(width.detach()), code), unwanted / sigma),
+            "denoising": F.l1_loss(annealer(x, sigma, F.relu(width.detach()), code, median), unwanted / sigma),
             "width": F.mse_loss(width, widened.log1p()),
         }

@@ -10,17 +10,17 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
+from .audio.decoding.reading import MAX_SECONDS, Source, read, read_timed
 from .audio.mel import HOP, N_MELS, SAMPLE_RATE, Samples
-from .audio.reading import MAX_SECONDS, Source, read, read_timed
 from .conversion import pipeline
-from .conversion.analysis import analyse, source_mel
+from .conversion.adaptation.learning import learn
+from .conversion.adaptation.reference import gather_speech, read_reference
+from .conversion.analysis.recording import analyse, source_mel
 from .conversion.engine import Engine
-from .conversion.learning import learn
 from .conversion.live.stream import Stream
-from .conversion.reference import gather_speech, read_reference
+from .conversion.mel_conversion import convert_mel
 from .conversion.result import Conversion
 from .conversion.settings import Speaker, available_samplers, resolve
-from .conversion.transport import convert_mel
 from .conversion.vocoding import vocode
 from .hub.mixin import Pretrained
 from .networks.config import Voice

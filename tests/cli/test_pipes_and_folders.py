@@ -9,7 +9,7 @@ import pytest
 import soundfile
 
 from voicegrad_hub import VoiceGrad, examples
-from voicegrad_hub.audio.reading import read
+from voicegrad_hub.audio.decoding.reading import read
 from voicegrad_hub.cli import main
 from voicegrad_hub.conversion.result import Conversion
 

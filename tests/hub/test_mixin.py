@@ -10,7 +10,7 @@ import torch
 from safetensors.torch import load_file, load_model
 
 from voicegrad_hub import VoiceGrad, VoiceGradError, examples
-from voicegrad_hub.networks import cpu_kernels
+from voicegrad_hub.networks.runtime import cpu_kernels
 from voicegrad_hub.support import devices
 from voicegrad_hub.support.errors import VoiceGradWarning
 

@@ -10,13 +10,13 @@ from helpers import RATE, SECOND_GENERATION, median_pitch, pitch_track, resample
 from voicegrad_hub import VoiceGrad, VoiceGradError
 from voicegrad_hub.audio.mel import log_mel, power, stft
 from voicegrad_hub.audio.speech_level import standardise
-from voicegrad_hub.conversion.articulation import articulate
+from voicegrad_hub.conversion.postfilter import postfilter
 from voicegrad_hub.conversion.settings import resolve
 from voicegrad_hub.hub.whisper import load_content_encoder
+from voicegrad_hub.networks.acoustic.content import MAX_SAMPLES, ContentEncoder
+from voicegrad_hub.networks.acoustic.pitch import Pitch, bridge
 from voicegrad_hub.networks.bundle import PAPER_SCHEDULES
-from voicegrad_hub.networks.content import MAX_SAMPLES, ContentEncoder
-from voicegrad_hub.networks.pitch import Pitch, bridge
-from voicegrad_hub.networks.unet import UNet
+from voicegrad_hub.networks.diffusion.unet import UNet
 from voicegrad_hub.support.devices import has_bfloat16
 from voicegrad_hub.support.optional import require
 
@@ -64,9 +64,9 @@ def test_the_tracker_follows_deep_and_high_voices(model, man, speed):
 def test_articulation_widens_moving_formants_and_nothing_else():
     ripple, flutter = torch.cos(np.pi * 10 * (torch.arange(80) + 0.5) / 80), torch.sin(torch.arange(90) * 2 * np.pi / 5)
     for untouched in (ripple.expand(90, 80), flutter[:, None].expand(90, 80)):
-        torch.testing.assert_close(articulate(untouched), untouched, atol=1e-4, rtol=0)
+        torch.testing.assert_close(postfilter(untouched), untouched, atol=1e-4, rtol=0)
     moving = flutter[:, None] * ripple
-    torch.testing.assert_close(articulate(moving)[7:-7], 1.2 * moving[7:-7], atol=1e-4, rtol=0)
+    torch.testing.assert_close(postfilter(moving)[7:-7], 1.2 * moving[7:-7], atol=1e-4, rtol=0)
 
 
 def test_unvoiced_frames_are_bridged_in_log_pitch():

@@ -8,7 +8,7 @@ from ..support.terminal import Commands, say
 
 
 def _learn_voice(arguments: argparse.Namespace) -> None:
-    from ..audio.reading import find_recordings
+    from ..audio.decoding.reading import find_recordings
     from ..model import VoiceGrad
 
     output = arguments.output

@@ -10,10 +10,10 @@ import torch
 from torch import Tensor, nn
 
 from ..hub.whisper import Whisper
+from ..networks.acoustic.content import ContentEncoder
 from ..networks.bundle import Networks
 from ..networks.config import Config
-from ..networks.content import ContentEncoder
-from ..networks.cpu_kernels import accelerate
+from ..networks.runtime.cpu_kernels import accelerate
 from ..support.devices import computing_on
 from .live.converter import LiveNetworks
 

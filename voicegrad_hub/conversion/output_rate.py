@@ -9,10 +9,10 @@ import torch
 
 from ..audio.mel import HOP, SAMPLE_RATE, Samples
 from ..audio.pieces import split
-from ..networks.top_band import FULL_RATE
+from ..networks.waveform.top_band import FULL_RATE
 from ..support.errors import VoiceGradWarning
+from .analysis.loudness import CEILING
 from .engine import Engine
-from .loudness import CEILING
 
 LOWEST_RATE, HIGHEST_RATE = 8_000, 96_000  # Hz
 _LIMITER = 0.004  # seconds over which a peak is ducked

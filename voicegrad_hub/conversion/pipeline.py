@@ -3,13 +3,13 @@
 from collections.abc import Callable
 
 from ..audio.mel import Samples
-from .analysis import analyse, source_mel
+from .analysis.melody import whispers
+from .analysis.recording import analyse, source_mel
 from .engine import Engine
-from .melody import whispers
+from .mel_conversion import convert_mel
 from .output_rate import at_rate
 from .result import Conversion
 from .settings import Settings
-from .transport import convert_mel
 from .vocoding import vocode
 
 

@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 
 from ..audio.mel import SAMPLE_RATE
-from ..networks import annealer
 from ..networks.bundle import PAPER_SCHEDULES
 from ..networks.config import Config
-from ..networks.score import SIGMA_MAX, SIGMA_MIN
+from ..networks.diffusion import annealer
+from ..networks.diffusion.score import SIGMA_MAX, SIGMA_MIN
 from ..networks.voices import LearnedVoice
 from ..sampling import samplers
 from ..sampling.schedules import CosineSchedule, GeometricSchedule, Schedule

@@ -7,8 +7,8 @@ from torch import Tensor
 
 from ..audio.mel import HOP, MEL_FLOOR, Samples
 from ..audio.pieces import split
-from ..networks.vocoder import running_phase, stretch
-from .analysis import track
+from ..networks.waveform.vocoder import running_phase, stretch
+from .analysis.recording import track
 from .engine import Engine
 
 

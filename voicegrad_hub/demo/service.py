@@ -11,13 +11,13 @@ import gradio as gr
 import soundfile
 
 from .. import VoiceGrad, VoiceGradError
+from ..audio.decoding.reading import read, read_timed
 from ..audio.mel import SAMPLE_RATE, Samples
-from ..audio.reading import read, read_timed
-from ..conversion.reference import MOST_SECONDS
+from ..conversion.adaptation.reference import MOST_SECONDS
 from ..conversion.result import Conversion
 from ..conversion.settings import resolve
 from ..examples import GREETING, MAN, WOMAN
-from ..networks.top_band import FULL_RATE
+from ..networks.waveform.top_band import FULL_RATE
 from .notices import catching
 from .pictures import picture
 from .zerogpu import gpu_seconds, is_zerogpu, on_gpu

@@ -12,8 +12,8 @@ from torch import nn
 
 from ..networks.bundle import Networks
 from ..networks.config import Config
-from ..networks.cpu_kernels import PRECISIONS
-from ..networks.hifigan import load_hifigan
+from ..networks.runtime.cpu_kernels import PRECISIONS
+from ..networks.waveform.hifigan import load_hifigan
 from ..support.devices import pick_device
 from ..support.errors import VoiceGradError, VoiceGradWarning
 from .card import render_card, write_card

@@ -7,9 +7,9 @@ from typing import Any
 import torch
 from safetensors import SafetensorError, safe_open
 
+from ..networks.acoustic.content import ContentEncoder
 from ..networks.config import Architecture
-from ..networks.content import ContentEncoder
-from ..networks.cpu_kernels import accelerate
+from ..networks.runtime.cpu_kernels import accelerate
 from ..support.errors import CheckpointError
 from .locating import WEIGHTS_FILE, hub_errors
 

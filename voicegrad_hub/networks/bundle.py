@@ -5,17 +5,17 @@ from torch import Tensor, nn
 
 from ..audio.mel import MelStatistics
 from ..sampling.schedules import CosineSchedule, GeometricSchedule, Schedule
-from .annealer import Annealer
-from .cleaner import Cleaner
+from .acoustic.mel_enhancer import MelEnhancer
+from .acoustic.pitch import PitchTracker
+from .acoustic.reference_encoder import ReferenceEncoder
 from .config import Config
-from .listener import Listener
-from .pitch import PitchTracker
-from .reference import ReferenceEncoder
-from .score import ScoreNetwork
-from .talker import Talker
-from .top_band import LiveTopBand, TopBand
-from .unet import UNet
-from .vocoder import Vocoder
+from .diffusion.annealer import Annealer
+from .diffusion.score import ScoreNetwork
+from .diffusion.unet import UNet
+from .streaming.decoder import StreamingDecoder
+from .streaming.encoder import StreamingEncoder
+from .waveform.top_band import LiveTopBand, TopBand
+from .waveform.vocoder import Vocoder
 
 PAPER_SCHEDULES: dict[str, Schedule] = {"dpm": CosineSchedule(), "dsm": GeometricSchedule()}
 LIVE = ("listener.", "talker.", "live_top_band.")  # the weights that only a stream uses
@@ -39,9 +39,9 @@ class Networks(nn.Module):
         self.tracker = PitchTracker(shape.tracker_width, shape.tracker_blocks, shape.pitch_classes)
         self.reference = ReferenceEncoder(shape.width // 2, shape.reference_blocks) if shape.reference_blocks else None
         self.top_band = TopBand(shape.vocoder_width // 4, shape.top_band_blocks) if shape.top_band_blocks else None
-        self.listener = Listener(shape) if shape.live_blocks else None
-        self.talker = Talker(shape) if shape.live_blocks else None
+        self.listener = StreamingEncoder(shape) if shape.live_blocks else None
+        self.talker = StreamingDecoder(shape) if shape.live_blocks else None
         live_top = shape.live_blocks and shape.top_band_blocks
         self.live_top_band = LiveTopBand(shape.vocoder_width // 4, shape.top_band_blocks) if live_top else None
-        self.cleaner = Cleaner(shape.width * 3 // 4, shape.cleaner_blocks) if shape.cleaner_blocks else None
+        self.cleaner = MelEnhancer(shape.width * 3 // 4, shape.cleaner_blocks) if shape.cleaner_blocks else None
         self.annealer = Annealer(shape.width * 5 // 8, shape.annealer_blocks) if shape.annealer_blocks else None

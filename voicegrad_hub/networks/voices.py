@@ -9,7 +9,7 @@ from torch import Tensor
 from ..support.errors import VoiceGradError
 from .bundle import Networks
 from .config import Config, Voice
-from .score import VOICE_WIDTH, ScoreNetwork
+from .diffusion.score import VOICE_WIDTH, ScoreNetwork
 
 PER_VOICE = ("pitch_range", "score.voices", "score.refinements", "score.adapters")
 

@@ -12,11 +12,11 @@ from typing import TypeVar
 import torch
 from tqdm import tqdm
 
-from voicegrad_hub.audio.reading import find_recordings
+from voicegrad_hub.audio.decoding.reading import find_recordings
 from voicegrad_hub.hub.whisper import load_content_encoder
+from voicegrad_hub.networks.acoustic.content import ContentEncoder
 from voicegrad_hub.networks.config import Architecture
-from voicegrad_hub.networks.content import ContentEncoder
-from voicegrad_hub.networks.cpu_kernels import accelerate
+from voicegrad_hub.networks.runtime.cpu_kernels import accelerate
 from voicegrad_hub.support.devices import has_bfloat16
 from voicegrad_hub.support.errors import AudioError, VoiceGradError
 

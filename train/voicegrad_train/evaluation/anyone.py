@@ -6,8 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
+from voicegrad_hub.audio.decoding.reading import read
 from voicegrad_hub.audio.mel import SAMPLE_RATE, Samples
-from voicegrad_hub.audio.reading import read
 from voicegrad_hub.networks.config import Figures
 from voicegrad_hub.support.errors import AudioError
 from voicegrad_hub.support.text import table

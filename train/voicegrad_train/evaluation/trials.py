@@ -13,10 +13,10 @@ import soxr
 from tqdm import tqdm
 
 from voicegrad_hub import VoiceGrad, VoiceGradError
+from voicegrad_hub.audio.decoding.reading import find_recordings, read
 from voicegrad_hub.audio.mel import SAMPLE_RATE, Samples
-from voicegrad_hub.audio.reading import find_recordings, read
 from voicegrad_hub.networks.config import Figures
-from voicegrad_hub.networks.top_band import FULL_RATE
+from voicegrad_hub.networks.waveform.top_band import FULL_RATE
 
 from ..corpus.places import Places
 from ..corpus.speakers import find_speakers

@@ -11,9 +11,9 @@ from pathlib import Path
 import torch
 
 from voicegrad_hub import VoiceGrad, examples
+from voicegrad_hub.audio.decoding.reading import find_recordings, read
 from voicegrad_hub.audio.mel import HOP, SAMPLE_RATE
-from voicegrad_hub.audio.reading import find_recordings, read
-from voicegrad_hub.conversion.analysis import analyse
+from voicegrad_hub.conversion.analysis.recording import analyse
 from voicegrad_hub.conversion.engine import Engine
 from voicegrad_hub.hub.checkpoint import read_checkpoint
 from voicegrad_hub.hub.locating import locate

@@ -23,21 +23,21 @@ from ..corpus.batches import TrainingData
 from ..corpus.cache import FeatureCache
 from ..corpus.places import Places
 from ..corpus.preparation import open_cache, prepare, with_plain_content
-from ..objectives.annealer import AnnealerObjective
+from ..objectives.acoustic.conversion import ConversionObjective
+from ..objectives.acoustic.mel_enhancer import MelEnhancerObjective
+from ..objectives.acoustic.perceptual import PerceptualLosses
+from ..objectives.acoustic.pitch import TrackerObjective
+from ..objectives.acoustic.reconstruction import EncoderObjective
+from ..objectives.acoustic.revoicing import with_revoiced
+from ..objectives.acoustic.speaker_encoder import PREFIX, SpeakerEncoder, SpeakerObjective
 from ..objectives.base import Objective
-from ..objectives.cleaner import CleanerObjective
-from ..objectives.conversion import ConversionObjective
-from ..objectives.encoder import EncoderObjective
-from ..objectives.hearing import Hearing
-from ..objectives.listener import ListenerObjective
-from ..objectives.live import LiveObjective
-from ..objectives.paper import PaperObjective
-from ..objectives.revoicing import with_revoiced
-from ..objectives.score import ScoreObjective
-from ..objectives.speaker import PREFIX, SpeakerEncoder, SpeakerObjective
-from ..objectives.top_band import TopBandObjective
-from ..objectives.tracker import TrackerObjective
-from ..objectives.vocoder import AdversarialObjective, VocoderObjective
+from ..objectives.diffusion.annealer import AnnealerObjective
+from ..objectives.diffusion.denoiser import ScoreObjective
+from ..objectives.diffusion.paper import PaperObjective
+from ..objectives.streaming.converter import LiveObjective
+from ..objectives.streaming.encoder import StreamingEncoderObjective
+from ..objectives.waveform.top_band import TopBandObjective
+from ..objectives.waveform.vocoder import AdversarialObjective, VocoderObjective
 from ..processes import Processes
 from ..recipe import Recipe, Stage
 from .learner import Learner
@@ -52,7 +52,7 @@ _SCORE, _VOCODER, _LIVE = {"encoder", "score", "conversion"}, {"vocoder", "adver
 _KINDS: dict[str, tuple[Callable[..., Objective], set[str]]] = {
     "tracker": (TrackerObjective, {"tracker"}),
     "top_band": (TopBandObjective, {"top_band"}),
-    "cleaner": (CleanerObjective, {"cleaner"}),
+    "cleaner": (MelEnhancerObjective, {"cleaner"}),
     "encoder": (EncoderObjective, _SCORE),
     "score": (ScoreObjective, _SCORE),
     "annealer": (AnnealerObjective, _SCORE | {"annealer"}),
@@ -60,7 +60,7 @@ _KINDS: dict[str, tuple[Callable[..., Objective], set[str]]] = {
     "conversion": (ConversionObjective, _SCORE | _VOCODER | {"speaker"}),
     "vocoder": (VocoderObjective, _VOCODER),
     "adversarial": (AdversarialObjective, _SCORE | _VOCODER),
-    "listener": (ListenerObjective, _SCORE | _LIVE | {"tracker"}),
+    "listener": (StreamingEncoderObjective, _SCORE | _LIVE | {"tracker"}),
     "live": (LiveObjective, _SCORE | _VOCODER | _LIVE | {"speaker"}),
 }
 
@@ -124,12 +124,12 @@ def _export(output: Path, config: Config, recipe: Recipe, run: Run, data: Traini
 
 def _hearing(
     stage: Stage, networks: Networks, data: TrainingData, shape: Architecture, weights: dict[str, Tensor]
-) -> Hearing:
+) -> PerceptualLosses:
     content = load_content_encoder(shape.content_model, shape.content_width, shape.content_layers)
     speaker = SpeakerEncoder()
     if stage.likeness_weight:
         speaker.load_state_dict({name: weights[PREFIX + name] for name in speaker.state_dict()})
-    return Hearing(networks, data, stage, content, speaker)
+    return PerceptualLosses(networks, data, stage, content, speaker)
 
 
 def _objective(

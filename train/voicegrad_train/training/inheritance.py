@@ -7,7 +7,7 @@ from torch import Tensor
 
 from voicegrad_hub.networks.bundle import Networks
 from voicegrad_hub.networks.config import Architecture, Config
-from voicegrad_hub.networks.score import ScoreNetwork
+from voicegrad_hub.networks.diffusion.score import ScoreNetwork
 from voicegrad_hub.support.errors import VoiceGradError
 
 GROWING = (

@@ -5,7 +5,7 @@ from collections import defaultdict
 import torch
 from torch import Tensor, nn
 
-from voicegrad_hub.networks.listener import Listener
+from voicegrad_hub.networks.streaming.encoder import StreamingEncoder
 
 from ..recipe import Stage
 from .muon import muon
@@ -17,7 +17,12 @@ def _optimisers(part: nn.Module, stage: Stage) -> list[torch.optim.Optimizer]:
     if stage.optimiser == "adam":
         return [torch.optim.Adam(learning.values(), rate, fused=True)]
     # Muon is for the blocks' matrices, and for inlets whose inputs are far from white. The rest stay with AdamW.
-    suited = ("expand.weight", "project.weight", "detail_inlet.weight", *["inlet.weight"] * isinstance(part, Listener))
+    suited = (
+        "expand.weight",
+        "project.weight",
+        "detail_inlet.weight",
+        *["inlet.weight"] * isinstance(part, StreamingEncoder),
+    )
     inner = [name for name in learning if stage.optimiser == "muon" and name.endswith(suited)]
     matrices = [learning.pop(name) for name in inner]
     betas = (0.8, 0.99) if stage.kind == "adversarial" else (0.9, 0.99)

@@ -8,13 +8,13 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
+from voicegrad_hub.conversion.adaptation.learning import first_hearing
+from voicegrad_hub.conversion.adaptation.readout import AdaptationSet, best_readout
+from voicegrad_hub.conversion.adaptation.reference import gather_speech, read_reference
 from voicegrad_hub.conversion.engine import Engine
-from voicegrad_hub.conversion.learning import first_hearing
-from voicegrad_hub.conversion.readout import Lesson, best_readout
-from voicegrad_hub.conversion.reference import gather_speech, read_reference
 from voicegrad_hub.networks.bundle import Networks
 from voicegrad_hub.networks.config import Config, Voice
-from voicegrad_hub.networks.score import VOICE_WIDTH, ScoreNetwork
+from voicegrad_hub.networks.diffusion.score import VOICE_WIDTH, ScoreNetwork
 from voicegrad_hub.networks.voices import PER_VOICE
 from voicegrad_hub.support.errors import AudioError, VoiceGradError
 from voicegrad_hub.support.terminal import say
@@ -22,8 +22,8 @@ from voicegrad_hub.support.terminal import say
 from ..corpus.batches import TrainingData, pitch_range
 from ..corpus.features import Treatment
 from ..corpus.preparation import open_cache
-from ..objectives.score import ScoreObjective
-from ..objectives.voice import VoiceObjective
+from ..objectives.acoustic.voice import VoiceObjective
+from ..objectives.diffusion.denoiser import ScoreObjective
 from ..processes import Processes
 from ..recipe import Stage
 from .learner import Learner
@@ -52,7 +52,7 @@ def from_a_learned_voice(config: Config, base: Networks, files: list[Path], step
     with Engine(config, base, "auto", None).running() as engine:
         passage = gather_speech(engine, read_reference(files), most=600)
         row, usual, lesson = first_hearing(engine, passage, min(_COPIED_FRAMES, 100 * steps))
-    networks, lesson = _alone(config, base).to(engine.device), Lesson(*(part.clone() for part in lesson))
+    networks, lesson = _alone(config, base).to(engine.device), AdaptationSet(*(part.clone() for part in lesson))
     score = networks.score
     assert isinstance(score, ScoreNetwork) and score.refinements is not None
     networks.pitch_range[0], score.voices[0], score.refinements[0] = usual, row[0, :VOICE_WIDTH], row[0, VOICE_WIDTH:]

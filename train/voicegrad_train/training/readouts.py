@@ -3,10 +3,10 @@
 import numpy as np
 import torch
 
-from voicegrad_hub.conversion.readout import Lesson, best_readout
+from voicegrad_hub.conversion.adaptation.readout import AdaptationSet, best_readout
+from voicegrad_hub.networks.acoustic.pitch import Pitch
 from voicegrad_hub.networks.bundle import Networks
-from voicegrad_hub.networks.pitch import Pitch
-from voicegrad_hub.networks.score import ScoreNetwork, pitch_input
+from voicegrad_hub.networks.diffusion.score import ScoreNetwork, pitch_input
 
 from ..corpus.batches import Crop, Pool, TrainingData, speaker_weights, spoken, stack
 
@@ -28,7 +28,7 @@ def fit_readouts(networks: Networks, data: TrainingData) -> None:
         crops = stack([_load(pool.draw(rng, _FRAMES)) for _ in range(_CROPS)], score.voices.device)
         mel, f0, voicing, content = (part.flatten(0, 1) for part in crops)
         pitch = pitch_input(Pitch(f0[None], voicing[None]))[0]
-        lesson = Lesson(score.inlets(content, pitch), pitch, networks.statistics.normalise(mel))
+        lesson = AdaptationSet(score.inlets(content, pitch), pitch, networks.statistics.normalise(mel))
         styles = score.styles(speaker_weights(score, [speaker], [0]))
         (readout,) = best_readout(score, styles, None, lesson, _RIDGE)
         score.refinements[speaker, score.refinement_sizes[0] : -1] = readout

@@ -7,10 +7,10 @@ from torch.utils.tensorboard import SummaryWriter
 
 from voicegrad_hub.audio.mel import MEL_FLOOR, SAMPLE_RATE, log_mel
 from voicegrad_hub.networks.bundle import PAPER_SCHEDULES, Networks
-from voicegrad_hub.networks.score import ScoreNetwork
+from voicegrad_hub.networks.diffusion.score import ScoreNetwork
 
 from ..corpus.cache import Clip
-from ..objectives.reconstruction import own_weights, reconstruct
+from ..objectives.acoustic.prediction import own_weights, reconstruct
 
 _SHOWN = 2  # clips
 

@@ -19,13 +19,13 @@ import soundfile
 import torch
 
 from ... import examples
+from ...audio.decoding.reading import read
 from ...audio.mel import SAMPLE_RATE
-from ...audio.reading import read
 from ...conversion import pipeline
+from ...conversion.analysis.loudness import Dynamics
 from ...conversion.engine import Engine
-from ...conversion.loudness import Dynamics
 from ...model import VoiceGrad
-from ...networks.top_band import FULL_RATE
+from ...networks.waveform.top_band import FULL_RATE
 from ...support.errors import VoiceGradError
 from ...support.optional import require
 from ...support.text import table

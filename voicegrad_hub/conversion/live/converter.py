@@ -8,13 +8,15 @@ import torch
 from torch import Tensor
 
 from ...audio.mel import HOP, SAMPLE_RATE, MelStatistics, Samples
-from ...networks import listener, talker, top_band, vocoder
+from ...networks.acoustic.pitch import F0_MIN, Pitch, likeliest
 from ...networks.bundle import Networks
-from ...networks.causal import Memory, delayed, with_past
-from ...networks.diction import in_the_voices_throat
-from ...networks.pitch import F0_MIN, Pitch, likeliest
-from ...networks.score import Manner, pitch_input
-from ...networks.stepping import for_steps
+from ...networks.diffusion.score import Manner, pitch_input
+from ...networks.layers.causal import Memory, delayed, with_past
+from ...networks.runtime.stepping import for_steps
+from ...networks.streaming import decoder as talker
+from ...networks.streaming import encoder as listener
+from ...networks.streaming.formant_bypass import in_the_voices_throat
+from ...networks.waveform import top_band, vocoder
 from .following import Gate, Level, Register
 
 FRAMES = 2  # in a step; reading the weights takes longer than using them, so two cost little more than one
@@ -32,8 +34,8 @@ class LiveVoice(NamedTuple):
 class LiveNetworks(NamedTuple):
     """What all of a model's streams share."""
 
-    listener: listener.Listener
-    talker: talker.Talker
+    listener: listener.StreamingEncoder
+    talker: talker.StreamingDecoder
     top_band: top_band.LiveTopBand | None
     statistics: MelStatistics
     highest: float  # Hz

@@ -6,7 +6,7 @@ import numpy as np
 
 from ...audio.mel import Samples
 from ...audio.speech_level import SPEECH_RMS
-from ..loudness import CEILING
+from ..analysis.loudness import CEILING
 
 _PITCH_MEMORY = 400  # voiced frames
 _LEVEL_MEMORY, _LEVEL_PRIOR = 120, 20  # steps of speech

@@ -9,12 +9,12 @@ from numpy.typing import ArrayLike
 
 from ...audio.mel import SAMPLE_RATE, Samples
 from ...audio.resampling import Resampler
-from ...networks.score import ScoreNetwork
+from ...networks.diffusion.score import ScoreNetwork
 from ...support.errors import AudioError, VoiceGradWarning
+from ..analysis.loudness import CEILING
 from ..engine import Engine
-from ..loudness import CEILING
+from ..mel_conversion import target
 from ..settings import Settings
-from ..transport import target
 from .converter import STEP, Converter, LiveVoice
 
 _LOUDEST = 1e6  # beyond this, a power would overflow

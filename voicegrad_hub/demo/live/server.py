@@ -22,7 +22,7 @@ from ... import VoiceGrad, VoiceGradError
 from ...audio.pcm import from_pcm, to_pcm
 from ...conversion.live.stream import Stream
 from ...conversion.settings import resolve
-from ...networks.top_band import FULL_RATE
+from ...networks.waveform.top_band import FULL_RATE
 
 PATH = "/live"
 MOST_BYTES = 20_000  # in a message

@@ -1,0 +1,209 @@
+"""All that can be read is read, at its own time, and whatever is lost is reported."""
+
+import io
+import re
+import struct
+from functools import cache
+
+import numpy as np
+import pytest
+import soundfile
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from formats import CODED, FORMATS, PLAIN, heard, lag, made, scratched
+from helpers import RATE, encode
+from voicegrad_hub import VoiceGradError, examples
+from voicegrad_hub.audio.decoding import timeline
+from voicegrad_hub.audio.decoding.reading import read, read_timed
+
+COMPRESSED = [*CODED, "vorbis"]
+ID3V1 = b"TAG" + b"A title".ljust(125, b"\0")
+ID3V2 = b"ID3\3\0\0\0\0\x08\0" + np.random.default_rng(0).bytes(1024)
+
+
+@cache
+def whole(kind, speech=examples.MAN, rate=48_000, seconds=5.0):
+    """A file of speech, and what is read from it."""
+    content = made(kind, read(speech)[RATE // 4 :][: round(seconds * RATE)], rate=rate)
+    wave, warning = heard(content)
+    assert not warning
+    assert len(wave) / RATE == pytest.approx(seconds, abs=0.1)
+    return content, wave
+
+
+def in_step(wave, original, start, late=0.0, slack=0.002):
+    found, likeness = lag(wave, original, start)
+    return abs(found - late) <= slack and likeness > 0.9
+
+
+@pytest.mark.parametrize("kind", COMPRESSED)
+@pytest.mark.parametrize(("share", "count"), [(0.15, 600), (0.4, 3000), (0.8, 600)])
+def test_damage_becomes_silence_and_is_placed(kind, share, count):
+    content, clean = whole(kind)
+    wave, warning = heard(scratched(content, int(share * len(content)), count))
+    slack = 0.05 if kind in ("aac", "live webm") else 0.002  # where lost time can only be judged from lost bytes
+    assert len(wave) / RATE == pytest.approx(len(clean) / RATE, abs=slack)
+    assert all(in_step(wave, clean, start, slack=slack) for start in {0.15: (1.5, 4), 0.4: (0.3, 3)}.get(share, (2,)))
+    assert float(re.search(r"damaged or missing at ([\d.]+)", warning)[1]) == pytest.approx(5 * share, abs=0.8)
+    assert np.abs(wave).max() < 2
+
+
+@pytest.mark.parametrize(
+    ("kind", "at"), [("mp3", 0), ("bare mp3", 0), ("aac", 0), ("ts", 0), ("opus", 200), ("webm", 480), ("flac", 8300)]
+)
+def test_damage_to_the_first_sound(kind, at):
+    content, clean = whole(kind)
+    wave, warning = heard(scratched(content, at, 700))
+    assert in_step(wave, clean, 1, slack=0.06)
+    assert "damaged or missing at 0.0" in warning
+
+
+@pytest.mark.parametrize("kind", [kind for kind in COMPRESSED if kind != "m4a"])
+def test_damage_to_the_last_sound(kind):
+    content, clean = whole(kind)
+    wave, warning = heard(scratched(content, len(content) - 900, 900))
+    assert in_step(wave, clean, 3.5)
+    assert re.search(r"at (4\.\d|5\.0)", warning)
+
+
+def test_a_lost_cluster_header_costs_only_the_blocks_beside_it():
+    content, clean = whole("live webm")
+    third = [match.start() for match in re.finditer(b"\x1f\x43\xb6\x75", content)][2]
+    wave, warning = heard(scratched(content, third - 200, 400))
+    rest = slice(2 * RATE, 3 * RATE)  # of that cluster
+    assert in_step(wave[rest], clean[rest], 0.1, slack=0.04) and in_step(wave, clean, 4, slack=0.04)
+    assert "damaged" in warning
+
+
+def test_damage_in_an_avi_is_reported(man, tmp_path):
+    content = encode(tmp_path / "a.avi", man[: 2 * RATE], "avi", "libmp3lame").read_bytes()
+    assert not heard(content)[1]
+    assert "damaged" in heard(scratched(content, len(content) * 6 // 10, 900))[1]
+
+
+def test_overwritten_floats_are_damage(man):
+    soundfile.write(buffer := io.BytesIO(), man, RATE, "FLOAT", format="WAV")
+    wave, warning = heard(scratched(buffer.getvalue(), 8 * RATE, 2000))
+    np.testing.assert_allclose(wave[3 * RATE :], man[3 * RATE :], atol=1e-3)
+    assert "damaged or missing at 2.0 s" in warning
+
+
+@pytest.mark.parametrize("kind", [kind for kind in FORMATS if kind != "m4a"])  # whose index is at its end
+def test_a_truncated_file_is_read_as_far_as_it_goes(kind):
+    content, clean = whole(kind)
+    wave, warning = heard(content[: len(content) // 2 + 7])
+    assert 2.1 < len(wave) / RATE < 2.7 and in_step(wave, clean, 1)
+    assert "truncated" in warning and f"{len(wave) / RATE:.1f} s" in warning
+
+
+@pytest.mark.parametrize("kind", FORMATS)
+@pytest.mark.parametrize("between", [b"", ID3V1 + ID3V2], ids=["bare", "tags"])
+def test_files_joined_end_to_end(kind, between):
+    (first, man), (second, woman) = whole(kind), whole(kind, examples.WOMAN, 24_000, 2.0)
+    wave, warning = heard(first + between + second + between + second)
+    assert len(wave) == pytest.approx(len(man) + 2 * len(woman), abs=3)
+    assert in_step(wave, man, 4) and in_step(wave[-len(woman) :], woman, 1)
+    assert not warning
+
+
+@pytest.mark.parametrize(
+    "kinds", [("ts", "mp2 ts"), ("vorbis", "opus"), ("mp3", "aac"), ("WAV", "mp3"), ("mp3", "flac")]
+)
+def test_joined_files_of_different_codecs(kinds):
+    (first, man), (second, woman) = whole(kinds[0]), whole(kinds[1], examples.WOMAN, 24_000, 2.0)
+    wave, warning = heard(first + second)
+    assert in_step(wave, woman, 1, late=len(man) / RATE) and not warning
+
+
+SIZES = {  # what the size follows, its packing, and what it counts besides the sound
+    "WAV": (b"data", "<I", 0),
+    "AIFF": (b"SSND", ">I", 8),
+    "AU": (b".snd\0\0\0\x18", ">I", 0),
+    "W64": (bytes.fromhex("64617461f3acd3118cd100c04f8edb8a"), "<Q", 24),
+    "CAF": (b"data", ">Q", 4),
+}
+
+
+def stating(kind, seconds):
+    content, size = whole(kind)[0], seconds * 96_000
+    if kind == "NIST":
+        return content.replace(b"-i 240000", b"-i %06d" % (size // 2))
+    mark, packing, extra = SIZES.get(kind, (content[:28], "<Q", 0))
+    at = content.index(mark) + len(mark)
+    return content[:at] + struct.pack(packing, size + extra) + content[at + struct.calcsize(packing) :]
+
+
+@pytest.mark.parametrize("kind", PLAIN)
+@pytest.mark.parametrize("seconds", [0, 1, 15])
+def test_a_header_that_states_the_wrong_length(kind, seconds):
+    wave, warning = heard(stating(kind, seconds))
+    np.testing.assert_array_equal(wave, whole(kind)[1])
+    assert f"states {seconds}.0 s, but 5.0 s are there" in warning if seconds else not warning
+
+
+@pytest.mark.parametrize("seconds", [1, 5, 20_000])
+@pytest.mark.parametrize("tail", [b"LIST\x40\0\0\0" + b"INFO" * 16, ID3V1, ID3V2], ids=["chunk", "ID3v1", "ID3v2"])
+def test_metadata_after_the_sound_is_not_sound(seconds, tail):
+    np.testing.assert_array_equal(heard(stating("WAV", seconds) + tail)[0], whole("WAV")[1])
+
+
+def test_a_flac_that_only_claims_to_be_past_the_limit_is_read():
+    content, clean = whole("flac")
+    wave, warning = heard(content[:22] + b"\x7f" + content[23:])
+    assert len(wave) == len(clean) and "but 5.0 s are there" in warning
+
+
+@pytest.mark.parametrize("kind", ["flac", "m4a", "webm", "opus", "WAV", "AIFF"])
+def test_a_file_past_the_limit_is_refused_before_it_is_decoded(kind, monkeypatch):
+    content, _ = whole(kind)
+    monkeypatch.setattr(timeline, "decoded", None)
+    monkeypatch.setattr(soundfile.SoundFile, "read", None)
+    with pytest.raises(VoiceGradError, match="limit of 2 seconds"):
+        read(content, 2)
+
+
+@pytest.mark.parametrize("kind", FORMATS)
+def test_the_limit_counts_every_part(kind):
+    with pytest.raises(VoiceGradError, match="limit of 3 seconds"):
+        read(whole(kind, examples.WOMAN, 24_000, 2.0)[0] * 2, 3)
+
+
+def test_a_file_of_nothing_but_headers_is_refused():
+    with pytest.raises(VoiceGradError, match="limit of 10000 files"):
+        read(b"#!AMR\n" * 10_100)
+
+
+def test_the_duration_is_the_sources_own():
+    soundfile.write(buffer := io.BytesIO(), np.zeros(44_101), 44_100, format="FLAC")
+    wave, seconds = read_timed(buffer)
+    assert (len(wave), round(seconds * 44_100)) == (RATE, 44_101)
+
+
+@pytest.mark.parametrize("kind", FORMATS)
+@settings(max_examples=20)
+@given(seed=st.integers(0, 2**32))
+def test_any_cutting_joining_and_damage_gives_audio_or_our_error(kind, seed):
+    random = np.random.default_rng(seed)
+    content = whole(kind, examples.WOMAN, 24_000, 2.0)[0]
+    for _ in range(random.integers(1, 4)):
+        at = int(len(content) * random.random() ** random.choice([1, 8]))  # headers get their share
+        count = int(2 ** random.uniform(0, 12))
+        other = whole(str(random.choice([kind, random.choice(FORMATS)])), examples.WOMAN, 24_000, 2.0)[0]
+        spoilt = (
+            content[:at],
+            content[at:],
+            content[:at] + other,
+            content + other,
+            content[:at] + content[at + count :],
+            content[:at] + bytes(count) + content[at + count :],
+            content[:at] + random.bytes(count) + content[at:],
+            scratched(content, at, count, seed),
+        )
+        content = spoilt[random.integers(len(spoilt))]
+    try:
+        wave, _ = heard(content, max_seconds=30)
+    except VoiceGradError as error:
+        assert str(error).startswith("Cannot read the audio: it")
+    else:
+        assert wave.dtype == np.float32 and 0 < len(wave) <= 30 * RATE and np.abs(wave).max() <= 8

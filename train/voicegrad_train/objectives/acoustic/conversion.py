@@ -1,0 +1,80 @@
+"""The encoder learns from its own conversions.
+
+No offered voice has ever said most languages' sounds, so rebuilding clips cannot teach it to. The voices' codes, scales
+and shifts stay as they are, because a stream's networks take them too.
+"""
+
+import copy
+from typing import NamedTuple
+
+import torch
+import torch.nn.functional as F
+from numpy.random import Generator
+from torch import Tensor, nn
+
+from voicegrad_hub.conversion.postfilter import postfilter
+from voicegrad_hub.networks.acoustic.pitch import Pitch
+from voicegrad_hub.networks.bundle import Networks
+from voicegrad_hub.networks.diffusion.score import pitch_input
+
+from ...corpus.batches import TrainingData, stack
+from ...recipe import Stage
+from .corruption import moved_into
+from .examples import Examples, Speakers
+from .perceptual import PerceptualLosses, Targets, articulation
+from .reconstruction import EncoderLosses
+
+_FROM_THE_CROWD = 0.95  # of the sources
+_FREE = 0.85  # the share of a change in articulation that is not held against the network
+_PAUSE = -2.4  # a log10 mel's peak, under which a frame is no speech
+
+
+class ConversionBatch(NamedTuple):
+    examples: Examples
+    sources: list[Tensor]  # content, F0, voicing, waveform and mel
+    targets: Speakers
+
+
+class ConversionObjective(EncoderLosses[ConversionBatch]):
+    """Beside the conversions, a batch of clips is rebuilt as in an `encoder` stage."""
+
+    def __init__(self, networks: Networks, data: TrainingData, stage: Stage, hearing: PerceptualLosses) -> None:
+        super().__init__(networks, data, stage, without_content=0)
+        self.hearing, self.spoken = hearing, data.where(lambda clip: clip.manner == "spoken")
+        self.targets = Targets(self.spoken)
+        self.before = copy.deepcopy(self.network).requires_grad_(False)
+
+    def parts(self) -> dict[str, nn.Module]:
+        return {"score": self.network}
+
+    def draw(self, rng: Generator) -> ConversionBatch:
+        frames, count = self.stage.frames, self.stage.conversions
+        sources = [self.spoken.draw(rng, frames, _FROM_THE_CROWD) for _ in range(count)]
+        targets = [self.targets.draw(rng, frames) for _ in range(count)]
+        return ConversionBatch(
+            self.examples(rng),
+            stack([crop.load(["content0", "f0", "voicing", "wave", "mel"]) for crop in sources], self.device),
+            Speakers.of(targets, self.networks, self.spoken, rng),
+        )
+
+    def losses(self, batch: ConversionBatch, rng: Generator, step: int) -> dict[str, Tensor]:
+        network, (content, pitch) = self.network, self.heard(batch.examples)
+        with torch.no_grad():
+            (styles, refinement), voice = (
+                batch.examples.speakers.voice(self.networks),
+                batch.targets.voice(self.networks),
+            )
+        _, centre, melody = network.expect(styles, network.inlets(content, pitch), pitch, refinement)
+        losses = self.encoder_losses(batch.examples, centre, melody)
+
+        content, f0, voicing, wave, source = batch.sources
+        f0 = moved_into(f0, batch.targets.median_f0)
+        pitch, (styles, refinement) = pitch_input(Pitch(f0, voicing)), voice
+        centre, before = (
+            each.expect(styles, each.inlets(content, pitch), pitch, refinement)[1] for each in (network, self.before)
+        )
+        speech = F.max_pool1d(voicing, 21, 1, 10) * (source.amax(-1) - _PAUSE).clamp(0, 1)
+        drift = (centre - before) * self.networks.statistics.std
+        losses["drift"] = self.stage.drift_weight * (drift - _FREE * articulation(drift, speech)).abs().mean()
+        mel = torch.stack([postfilter(each) for each in self.networks.statistics.restore(centre)])
+        return losses | self.hearing.losses(mel, f0, wave.flatten(1), speech, batch.targets.crops)

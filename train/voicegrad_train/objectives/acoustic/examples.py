@@ -1,0 +1,96 @@
+"""What the score network learns from: crops with their content, and who speaks in each."""
+
+from typing import NamedTuple
+
+import torch
+import torch.nn.functional as F
+from numpy.random import Generator
+from torch import Tensor
+
+from voicegrad_hub.networks.acoustic.pitch import Pitch
+from voicegrad_hub.networks.bundle import Networks
+from voicegrad_hub.networks.diffusion.score import VOICE_WIDTH, Refinement, ScoreNetwork
+
+from ...corpus.batches import Crop, TrainingData, speaker_weights, stack
+from .corruption import in_a_room
+
+_REFERENCE_CROPS, _REFERENCE_FRAMES = 2, 112
+_VOICES_BY_REFERENCE = 0.1  # the voices are the cleanest speakers, so the reference encoder should know their like
+
+
+class Speakers(NamedTuple):
+    """Whose some crops are. Where the network has a reference encoder, a background speaker is known by ear alone."""
+
+    crops: list[Crop]
+    median_f0: Tensor  # in Hz: that of each crop's voice, or for a background speaker the crop's own
+    heard: list[int]  # the rows whose code comes from a reference
+    references: list[Tensor]  # those rows' mel, F0 and voicing
+
+    @classmethod
+    def of(cls, crops: list[Crop], networks: Networks, data: TrainingData, rng: Generator) -> "Speakers":
+        known = networks.pitch_range[:, 0]
+        medians = [
+            known[crop.speaker] if crop.speaker < len(known) else crop.load(["f0"])[0].median().to(known.device)
+            for crop in crops
+        ]
+        heard, rows = [], []
+        for row, crop in enumerate(crops if networks.reference and data.background else []):
+            if crop.speaker >= len(known) or rng.random() < _VOICES_BY_REFERENCE:
+                parts = [data.reference(rng, crop, _REFERENCE_FRAMES) for _ in range(_REFERENCE_CROPS)]
+                mel, *pitch = (x.flatten(0, 1) for x in stack([each.load(["mel", "f0", "voicing"]) for each in parts]))
+                heard.append(row)
+                rows.append([in_a_room(mel, rng) if rng.random() < 0.25 else mel, *pitch])
+        return cls(crops, torch.stack(medians), heard, stack(rows, known.device))
+
+    def _codes(self, networks: Networks, sessions: bool) -> tuple[ScoreNetwork, Tensor, Tensor]:
+        score = networks.score
+        assert isinstance(score, ScoreNetwork)
+        weights = speaker_weights(
+            score, [crop.speaker for crop in self.crops], [crop.clip.session * sessions for crop in self.crops]
+        )
+        codes = weights.new_zeros(len(weights), VOICE_WIDTH)
+        if self.heard and networks.reference:
+            mel, *pitch = self.references
+            weights[self.heard] = 0
+            codes[self.heard] = networks.reference(networks.statistics.normalise(mel), Pitch(*pitch))
+        return score, weights, codes
+
+    def codes(self, networks: Networks) -> Tensor:
+        """Those of the speakers themselves, whatever the session."""
+        score, weights, codes = self._codes(networks, False)
+        return score.embed(weights) + codes
+
+    def styles(self, networks: Networks, sessions: bool = True, known: Tensor | float = 1.0) -> Tensor:
+        """`known`, (batch, 1), is 0 where the voice is withheld."""
+        score, weights, codes = self._codes(networks, sessions)
+        return score.styles(weights * known, codes * known)
+
+    def voice(self, networks: Networks) -> tuple[Tensor, Refinement | None]:
+        """As a conversion has them: with the voices' readouts."""
+        score, weights, codes = self._codes(networks, True)
+        return score.voice(weights, F.pad(codes, (0, sum(score.refinement_sizes))))
+
+
+class Examples(NamedTuple):
+    """Each tensor is (batch, frames, ...)."""
+
+    speakers: Speakers
+    mel: Tensor
+    f0: Tensor
+    voicing: Tensor
+    content: Tensor
+
+    @classmethod
+    def of(
+        cls, crops: list[Crop], networks: Networks, data: TrainingData, rng: Generator, revoiced: float | None
+    ) -> "Examples":
+        """The content is of any view, or with the chance `revoiced` of a copy; for None, it is of the first view."""
+        rows = []
+        for crop in crops:
+            if revoiced and crop.clip.revoiced and rng.random() < revoiced:
+                copy = crop._replace(clip=crop.clip.revoiced[rng.integers(len(crop.clip.revoiced))])
+                rows.append(crop.load(["mel", "f0", "voicing"]) + copy.load(["content0"]))
+            else:
+                view = 0 if revoiced is None else rng.integers(crop.clip.views)
+                rows.append(crop.load(["mel", "f0", "voicing", f"content{view}"]))
+        return cls(Speakers.of(crops, networks, data, rng), *stack(rows, networks.pitch_range.device))

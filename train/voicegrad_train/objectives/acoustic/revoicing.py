@@ -1,0 +1,87 @@
+"""Content features of clips as other speakers would say them, made by the model itself.
+
+A clip's own features, however degraded, still tell how its speaker colours a vowel and shapes a melody. A network
+that reads that from them carries the source's habits into a conversion. From these it can read only the words.
+"""
+
+import zlib
+from dataclasses import replace
+
+import numpy as np
+import torch
+from numpy.random import Generator
+from safetensors.torch import save_file
+from torch import Tensor
+from tqdm import tqdm
+
+from voicegrad_hub.audio.pieces import split
+from voicegrad_hub.conversion.postfilter import postfilter
+from voicegrad_hub.hub.checkpoint import fingerprint
+from voicegrad_hub.networks.acoustic.pitch import F0_MAX, F0_MIN, Pitch
+from voicegrad_hub.networks.bundle import LIVE, Networks
+from voicegrad_hub.networks.diffusion.score import ScoreNetwork, pitch_input
+from voicegrad_hub.networks.runtime.cpu_kernels import accelerate
+from voicegrad_hub.support.files import replacing
+
+from ...corpus.batches import Crop, TrainingData
+from ...corpus.cache import Clip, FeatureCache
+from ...corpus.features import Extractor
+from ...processes import Processes
+from ...recipe import Stage
+from .corruption import wander
+from .examples import Speakers
+
+
+def with_revoiced(
+    data: TrainingData, networks: Networks, stage: Stage, cache: FeatureCache, processes: Processes
+) -> TrainingData:
+    """The same data, with the stage's copies of its spoken clips. They are cached under the weights that made them."""
+    weights = fingerprint(networks, without=LIVE)[:16]
+
+    def with_copies(clip: Clip, speaker: int) -> Clip:
+        chosen = zlib.crc32(clip.file.name.encode()) / 2**32 < stage.revoiced_background
+        count = (stage.revoiced_copies if speaker < len(data.voices) else chosen) * (clip.manner == "spoken")
+        files = (cache.folder / f"{clip.file.stem}-{weights}-{speaker}-{copy}.safetensors" for copy in range(count))
+        return replace(clip, revoiced=tuple(Clip(file, clip.frames, 1) for file in files))
+
+    everyone = [[with_copies(clip, i) for clip in clips] for i, clips in enumerate(data.voices + data.background)]
+    data = replace(data, voices=everyone[: len(data.voices)], background=everyone[len(data.voices) :])
+    copied = [(clip, speaker) for speaker, clips in enumerate(everyone) for clip in clips if clip.revoiced]
+    share, networks = copied[processes.rank :: processes.count], accelerate(networks, "auto")
+    for clip, speaker in tqdm(share, "revoicing", unit="clip", disable=None if processes.leads else True):
+        for copy in clip.revoiced:
+            if not copy.file.exists():
+                rng = np.random.default_rng(zlib.crc32(copy.file.name.encode()))
+                torch.manual_seed(int(rng.integers(2**63)))
+                content = _revoice(Crop(clip, speaker, 0, clip.frames), data, networks, cache.extractor, rng)
+                with replacing(copy.file) as partial:
+                    save_file({"content0": content.half()}, partial)
+    processes.wait()
+    return data
+
+
+@torch.no_grad()
+def _revoice(whole: Crop, data: TrainingData, networks: Networks, extractor: Extractor, rng: Generator) -> Tensor:
+    score, device = networks.score, networks.pitch_range.device
+    assert isinstance(score, ScoreNetwork)
+    heard = []
+    for piece in split(whole.frames):
+        candidates = [data.draw(rng, 256, 0.5) for _ in range(4)]
+        other = next(
+            (each for each in candidates if each.speaker != whole.speaker and each.clip.manner == "spoken"),
+            candidates[0],
+        )
+        content, f0, voicing, own_wave = (
+            tensor[None].to(device)
+            for tensor in whole.clip.load(["content0", "f0", "voicing", "wave"], piece.first, piece.last)
+        )
+        if whole.clip.crowd:  # its views may be from a poor place, and the copy would lose words
+            content = extractor.encoder(own_wave.flatten()[:-1])[None]
+        speakers = Speakers.of([whole, other], networks, data, rng)
+        own, theirs = speakers.median_f0
+        f0 = (theirs * (f0 / own) ** rng.uniform(0.2, 1.2) * wander(f0, 0.1).exp()).clamp(F0_MIN, F0_MAX)
+        styles = speakers.styles(networks)[1:]
+        centre = score.encode(styles, content, pitch_input(Pitch(f0, voicing)))[0].centre
+        wave = networks.vocoder(postfilter(networks.statistics.restore(centre[0]))[None], f0)
+        heard.append(extractor.overheard(wave[0].cpu().numpy(), float(np.exp(rng.uniform(-0.1, 0.1))), 0.5, rng))
+    return torch.cat(heard)

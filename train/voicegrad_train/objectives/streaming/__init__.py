@@ -1,0 +1,1 @@
+"""What the stream's networks learn from."""

@@ -1,0 +1,1 @@
+"""What the vocoder and the top band learn from."""

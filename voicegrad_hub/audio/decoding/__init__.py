@@ -1,0 +1,1 @@
+"""All that turns bytes into samples. Start at `reading.py`."""

@@ -1,0 +1,1 @@
+"""A voice from a clip. Start at `learning.py`."""

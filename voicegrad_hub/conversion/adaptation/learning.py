@@ -1,0 +1,115 @@
+"""A voice from a clip, in three steps: a code by ear, a few gradient steps, and a linear correction in closed form.
+
+The last two fit the reference's mel from the content of copies in other voices. Its own content would give the voice
+away, and leave nothing to learn.
+"""
+
+import copy
+from collections.abc import Iterator
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from ...audio.pieces import split
+from ...networks.acoustic.pitch import Pitch, to_scale, usual_range
+from ...networks.bundle import Networks
+from ...networks.diffusion.score import VOICE_WIDTH, ScoreNetwork, pitch_input
+from ...networks.voices import LearnedVoice, signature
+from ..engine import Engine
+from ..postfilter import postfilter
+from .readout import AdaptationSet, best_readout
+from .reference import Passage
+
+HEARD_FRAMES = 1100  # a short reference is copied into more voices, until there is about this much
+STEPS, _CROPS, _CROP = 12, 6, 80
+_CODE_RATE, _STYLE_RATE = 0.02, 0.012
+# A mel that needed much cleaning is partly a guess, so it is fitted loosely: that trades likeness for a clean sound.
+_ROOMS, _RATE_SHARES, _LOG_RIDGES = (0.05, 0.4), (1, 1 / 3), (1.7, 3.3)  # by `Passage.room`
+
+
+def _network(networks: Networks) -> ScoreNetwork:
+    assert isinstance(networks.score, ScoreNetwork)
+    return networks.score
+
+
+def _copies(engine: Engine, passage: Passage, median: float, count: int) -> Iterator[Tensor]:
+    """The content of the passage as other voices say it, piece by piece. Low and high voices take turns."""
+    networks, score = engine.networks, _network(engine.networks)
+    assert score.refinements is not None
+    medians, generator, turn = networks.pitch_range[:, 0], torch.Generator().manual_seed(0), 0
+    from_a_clip = score.refinements[:, : score.refinement_sizes[0]].any(-1).tolist()
+    order = [voice for voice in medians.argsort().tolist() if not from_a_clip[voice]]
+    order = [order[(i // 2 + 1) * (-1) ** i % len(order)] for i in range(len(order))]
+    for piece in split(len(passage.mel)):
+        own = engine.content(passage.wave[piece.seen].flatten()[:-1])[None]
+        f0, voicing = (curve[None, piece.seen].to(engine.device) for curve in passage.pitch)
+        for _ in range(count):
+            other, turn = order[turn % len(order)], turn + 1
+            moved = (f0 * medians[other] / median).clamp(60, 500)
+            pitch, weights = pitch_input(Pitch(moved, voicing)), torch.eye(len(score.voices))[[other]].to(engine.device)
+            centre = score.expect(score.styles(weights), score.inlets(own, pitch), pitch)[1]
+            wave = networks.vocoder(postfilter(networks.statistics.restore(centre[0]))[None], moved, generator)
+            yield engine.content(wave[0, :-1])[piece.first - piece.start : piece.last - piece.start]
+
+
+def first_hearing(engine: Engine, passage: Passage, frames: int = HEARD_FRAMES) -> tuple[Tensor, Tensor, AdaptationSet]:
+    """A voice's row, as the reference encoder alone has it; its pitch range; and the lesson that refines it."""
+    networks, score = engine.networks, _network(engine.networks)
+    assert networks.reference
+    pitch_range = usual_range(passage.pitch.f0[passage.voiced])
+    mel = networks.statistics.normalise(passage.mel.to(engine.device))
+    pitch = Pitch(*(curve[None].to(engine.device) for curve in passage.pitch))
+    code, given = networks.reference(mel[None], pitch), pitch_input(pitch)[0]
+
+    count = min(max(round(frames / len(mel)), 1), 12)
+    rows = torch.cat([torch.arange(piece.first, piece.last).repeat(count) for piece in split(len(mel))])
+    content = torch.cat(list(_copies(engine, passage, float(pitch_range[0]), count)))
+    lesson = AdaptationSet(score.inlets(content, given[rows]), given[rows], mel[rows])
+
+    # The melody that the network makes up should be as high as the speaker's own.
+    sample = slice(split(len(mel))[0].last)
+    own = score.intonation(code.new_zeros(1, len(score.voices)), content[None, sample], _row(score, code)).f0[0]
+    offset = (to_scale(pitch.f0[0, sample]) - to_scale(own))[passage.voiced[sample]].nanmean().nan_to_num()
+    return _row(score, code, melody=offset), pitch_range, lesson
+
+
+def _row(score: ScoreNetwork, code: Tensor, melody: Tensor | float = 0.0) -> Tensor:
+    row = F.pad(code, (0, sum(score.refinement_sizes)))
+    row[:, -1] = melody
+    return row
+
+
+def _descend(score: ScoreNetwork, row: Tensor, lesson: AdaptationSet, style_rate: float) -> Tensor:
+    """Adam, written out because `torch.optim` takes longer to import than these steps take."""
+    size, generator = VOICE_WIDTH + score.refinement_sizes[0], torch.Generator().manual_seed(0)
+    learning, nobody = row[:, :size].clone().requires_grad_(), row.new_zeros(1, len(score.voices))
+    rates = F.pad(row.new_full((VOICE_WIDTH,), _CODE_RATE), (0, size - VOICE_WIDTH), value=style_rate)
+    steps = round(STEPS * max(len(lesson.mel) / HEARD_FRAMES, 1))
+    mean, square = torch.zeros_like(learning), torch.zeros_like(learning)
+    for step in range(1, steps + 1):
+        crops = lesson.crops(_CROPS, _CROP, generator)
+        styles, refinement = score.voice(nobody, torch.cat([learning, row[:, size:]], dim=-1))
+        (slope,) = torch.autograd.grad(
+            crops.error(score.expect(styles, crops.inlets, crops.pitch, refinement)[1]), learning
+        )
+        mean, square = mean.lerp(slope, 0.4), square.lerp(slope**2, 1 / step)
+        learning.data -= rates * min(2 - 2 * (step - 1) / steps, 1) * mean / (1 - 0.6**step) / (square.sqrt() + 1e-12)
+    return torch.cat([learning.detach(), row[:, size:]], dim=-1)
+
+
+def learn(engine: Engine, passage: Passage, plain: Networks) -> LearnedVoice:
+    """Call it inside `engine.running()`. `plain` is what the engine was made from, since its own cannot learn."""
+    row, pitch_range, lesson = first_hearing(engine, passage)
+    share, log_ridge = (float(np.interp(passage.room, _ROOMS, ends)) for ends in (_RATE_SHARES, _LOG_RIDGES))
+    with torch.inference_mode(False), torch.enable_grad():
+        score = copy.deepcopy(_network(plain)).float().requires_grad_(False)
+        row = _descend(score, row.clone(), AdaptationSet(*(part.clone() for part in lesson)), share * _STYLE_RATE)
+    score, start = _network(engine.networks), VOICE_WIDTH + score.refinement_sizes[0]
+    styles, refinement = score.voice(row.new_zeros(1, len(score.voices)), row)
+    readout = best_readout(score, styles, refinement, lesson, 10**log_ridge, engine.networks.statistics)
+    row = torch.cat([row[:, :start], readout, row[:, -1:]], dim=-1)
+    # It is rounded as a checkpoint rounds it, so that saving changes nothing.
+    row, pitch_range = (tensor.half().float().cpu() for tensor in (row[0], pitch_range))
+    return LearnedVoice(passage.seconds, row, pitch_range, signature(plain))

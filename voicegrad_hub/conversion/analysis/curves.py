@@ -1,0 +1,32 @@
+"""Running means and maxima of curves that have one value a frame."""
+
+import numpy as np
+
+from ...audio.mel import HOP, SAMPLE_RATE
+
+SECOND = SAMPLE_RATE // HOP  # frames
+
+
+def _extended(curve: np.ndarray, reach: int) -> np.ndarray:
+    """With each end repeated. `np.pad` would take longer than the work that follows."""
+    return np.concatenate([curve[:1].repeat(reach), curve, curve[-1:].repeat(reach)])
+
+
+def smooth(curve: np.ndarray, reach: int) -> np.ndarray:
+    window = np.hanning(2 * reach + 3)[1:-1]
+    return np.convolve(_extended(curve.astype(np.float64), reach), window / window.sum(), "valid")
+
+
+def widen(curve: np.ndarray, reach: int) -> np.ndarray:
+    """The largest value within `reach` frames."""
+    curve, width = _extended(curve, reach), 1
+    while step := min(width, 2 * reach + 1 - width):
+        curve, width = np.maximum(curve[:-step], curve[step:]), width + step
+    return curve
+
+
+def local_mean(curve: np.ndarray, weights: np.ndarray, reach: int) -> np.ndarray:
+    """A weighted running mean, which crosses stretches without weight in a straight line."""
+    total = smooth(weights, reach)
+    known = np.flatnonzero(total > 1e-3)
+    return np.interp(np.arange(len(curve)), known, smooth(curve * weights, reach)[known] / total[known])

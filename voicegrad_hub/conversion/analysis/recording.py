@@ -1,0 +1,97 @@
+"""What a recording holds: its speech, turns, pitch, level and mel."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...audio.mel import HOP, MEL_FLOOR, SAMPLE_RATE, Samples, log_mel, mel_from_magnitude, power, stft
+from ...audio.pieces import Piece, split
+from ...audio.speech_level import standardise
+from ...networks.acoustic.pitch import F0_MIN, Pitch, bridge
+from ..engine import Engine
+from .loudness import Dynamics, apply_gain, power_curve
+from .mains import without_buzz
+from .speech import Cues, find_speech, prominence, steady_share
+from .turns import find_turns, timbre
+
+_OVERSHADOWED = 0.03  # of the loudest turn's power
+
+
+@dataclass
+class Recording:
+    """A source, analysed. Everything is on the CPU, with one value or row a frame."""
+
+    wave: Samples  # without its mains buzz
+    dynamics: Dynamics
+    gain: np.ndarray
+    pitch: Pitch
+
+    @property
+    def pieces(self) -> list[Piece]:
+        """Each lies within one turn, so that what is averaged over a piece is one person's."""
+        return split(len(self.gain), [turn.start for turn in self.dynamics.turns[1:]])
+
+    def levelled(self, piece: Piece) -> Tensor:
+        wave = _excerpt(self.wave, piece).copy()
+        apply_gain(wave, self.gain[piece.seen])
+        return torch.from_numpy(wave)
+
+
+def _excerpt(wave: Samples, piece: Piece) -> Samples:
+    """The samples whose mel has exactly this piece's frames."""
+    return wave[piece.start * HOP : piece.stop * HOP - 1]
+
+
+def track(frames: int, read: Callable[[Piece], list[Tensor]]) -> list[Tensor]:
+    """Join curves that are computed piece by piece."""
+    parts = [
+        [curve[piece.first - piece.start : piece.last - piece.start].cpu() for curve in read(piece)]
+        for piece in split(frames)
+    ]
+    return [torch.cat(curves) for curves in zip(*parts, strict=True)]
+
+
+def _without_rumble(wave: Samples) -> Samples:
+    """Where most of the power lies under any voice, the tracker finds no pitch, and speech passes for a whisper."""
+    size = 1 << len(wave).bit_length()
+    spectrum, cut = np.fft.rfft(wave.astype(np.float64), size), F0_MIN * size // SAMPLE_RATE
+    energy = np.square(np.abs(spectrum))
+    if not 0.5 * energy.sum() < energy[: int(cut)].sum() < 0.995 * energy.sum():
+        return wave
+    spectrum[: int(cut)] = 0
+    return np.fft.irfft(spectrum, size)[: len(wave)].astype(np.float32)
+
+
+def _listen(engine: Engine, wave: Samples, buzz: np.ndarray) -> tuple[Cues, np.ndarray]:
+    """The signs of speech in each frame, and its timbre."""
+
+    def read(piece: Piece) -> list[Tensor]:
+        magnitude = power(stft(torch.from_numpy(standardise(_without_rumble(_excerpt(wave, piece)))))).sqrt()
+        mel = mel_from_magnitude(magnitude)
+        pitch = engine.networks.tracker(mel.to(engine.device), magnitude.to(engine.device))
+        return [*pitch, prominence(mel), steady_share(magnitude), timbre(mel)]
+
+    f0, voicing, standing_out, steady, envelope = (curve.numpy() for curve in track(len(buzz), read))
+    return Cues(power_curve(wave), buzz, f0, voicing, standing_out, steady), envelope
+
+
+def analyse(engine: Engine, wave: Samples) -> Recording:
+    wave, buzz = without_buzz(wave)
+    cues, envelope = _listen(engine, wave, buzz)
+    speech, voiced, voicing = find_speech(cues)
+    turns, f0 = find_turns(envelope, cues.f0, voiced, cues.power), cues.f0
+    levels = [cues.power[turn].mean() for turn in turns]
+    for turn, level in zip(turns, levels, strict=True):
+        if level < _OVERSHADOWED * max(levels):  # the tracker heard it at a level that someone louder had set
+            own, _ = _listen(engine, wave[turn.start * HOP : turn.stop * HOP - 1], buzz[turn])
+            (speech[turn], voiced[turn], voicing[turn]), f0[turn] = find_speech(own), own.f0
+    dynamics = Dynamics(cues.power, speech, voiced, turns)
+    joined = torch.cat([bridge(torch.from_numpy(f0[turn]), torch.from_numpy(voiced[turn])) for turn in turns])
+    return Recording(wave, dynamics, dynamics.levelling(), Pitch(joined, torch.from_numpy(voicing)))
+
+
+def source_mel(recording: Recording) -> Tensor:
+    return track(len(recording.gain), lambda piece: [log_mel(recording.levelled(piece)).clamp_min(MEL_FLOOR)])[0]

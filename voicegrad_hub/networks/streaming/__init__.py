@@ -1,0 +1,1 @@
+"""The causal twins of the offline networks, which a stream runs."""

@@ -1,0 +1,1 @@
+"""From a mel to sound: the vocoders, and the top band."""

@@ -8,7 +8,7 @@ from helpers import RATE, TEXT, resampled, rows
 from voicegrad_hub.networks.config import read_config
 from voicegrad_train.cli import main
 from voicegrad_train.evaluation import anyone, judges
-from voicegrad_train.evaluation.verdicts import Judged
+from voicegrad_train.evaluation.verdicts import Judged, Panel
 
 
 @pytest.fixture(scope="module")
@@ -99,4 +99,4 @@ def test_in_tune_counts_frames_within_half_a_semitone():
 def test_a_verdict_is_kept_for_the_same_samples_only(man, tmp_path, monkeypatch):
     asked = []
     monkeypatch.setattr(judges, "mos", lambda wave: asked.append(wave) or len(asked))
-    assert [Judged(wave, None, tmp_path).mos for wave in (man, man.copy(), man / 2)] == [1, 1, 2]
+    assert [Judged(wave, Panel(tmp_path)).mos for wave in (man, man.copy(), man / 2)] == [1, 1, 2]

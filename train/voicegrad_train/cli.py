@@ -106,6 +106,9 @@ def _parser() -> argparse.ArgumentParser:
         metavar="N",
         help="for learned, references and top-band (default: 2)",
     )
+    evaluate.add_argument(
+        "--verifier", type=Path, metavar="FILE.onnx", help="a speaker verifier, such as CAM++, for identity and leak"
+    )
     evaluate.add_argument("--cache", type=Path, metavar="DIR", help="keeps the judges' verdicts from run to run")
     evaluate.add_argument("--limit", type=_count, metavar="N", help="use only N sentences, clips or references")
     evaluate.add_argument("--precision", choices=["auto", "float32"], default="auto")

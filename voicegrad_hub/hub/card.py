@@ -37,8 +37,9 @@ def figures_table(rows: Sequence[Figures]) -> str:
     def cell(value: float | None, source: float | None = None) -> str:
         return "" if value is None else f"{value:.2f}" + ("" if source is None else f" ({source:.2f})")
 
+    verified = ["identity", "leak"] * any(row.identity is not None for row in rows)
     return table(
-        ["", "clips", "MOS (source)", "DNSMOS (source)", "similarity", "CER added (source)", "MCD", "LFC"],
+        ["", "clips", "MOS (source)", "DNSMOS (source)", "similarity", "CER added (source)", "MCD", "LFC", *verified],
         [
             [
                 row.name,
@@ -49,6 +50,7 @@ def figures_table(rows: Sequence[Figures]) -> str:
                 cell(row.cer_added, row.source_cer),
                 cell(row.mcd),
                 cell(row.lfc),
+                *("" if (value := getattr(row, key)) is None else f"{value:.3f}" for key in verified),
             ]
             for row in rows
         ],

@@ -70,6 +70,8 @@ class Figures:
     source_cer: float | None = None
     mcd: float | None = None
     lfc: float | None = None
+    identity: float | None = None
+    leak: float | None = None
 
 
 @dataclass(frozen=True)

@@ -15,6 +15,7 @@ from voicegrad_hub.support.text import table
 from . import judges
 from .conditions import SUNG, through_a_real_room
 from .trials import Evaluator, Outcome, Trial, mean, summarise
+from .verdicts import RealVoice
 
 _LENGTHS = (3, 10, 30, 90)  # seconds of reference
 _JUDGES_CLIPS = 3  # of a speaker, at least, that are never in a reference
@@ -31,7 +32,7 @@ def language_rows(evaluator: Evaluator, targets: list[str]) -> Iterator[Figures]
     yield from rows
     keys = [
         key
-        for key in ("mos", "source_mos", "similarity", "cer_added", "source_cer")
+        for key in ("mos", "source_mos", "similarity", "identity", "leak", "cer_added", "source_cer")
         if getattr(rows[0], key) is not None
     ]
     means = {key: float(np.mean([getattr(row, key) for row in rows])) for key in keys}
@@ -62,7 +63,7 @@ def _reference(files: list[Path], seconds: float) -> tuple[Samples, list[Samples
 
 
 def _into(
-    evaluator: Evaluator, name: str, reference: Samples, likeness: np.ndarray, trials: list[Trial]
+    evaluator: Evaluator, name: str, reference: Samples, likeness: RealVoice, trials: list[Trial]
 ) -> list[Outcome]:
     return evaluator.run(name, trials, likeness, speaker=evaluator.model.learn_voice((SAMPLE_RATE, reference)))
 
@@ -82,7 +83,7 @@ def learned_rows(evaluator: Evaluator, strangers: str, clips_per_voice: int) -> 
     for turn, (name, files) in enumerate(evaluator.some(list(evaluator.speakers(folder).items()))):
         if found := _reference(files, 10):
             trials = _others(sources, name, turn, clips_per_voice)
-            outcomes += _into(evaluator, name, found[0], judges.voice_print(found[1]), trials)
+            outcomes += _into(evaluator, name, found[0], evaluator.real_voice(found[1]), trials)
     yield summarise(f"{folder}, voices from 10 s", outcomes, second_opinion=False)
 
 
@@ -97,7 +98,7 @@ def reference_table(evaluator: Evaluator, strangers: str, clips_per_voice: int) 
         ten = cases["10 s"][0]
         cases["10 s, through a real room"] = through_a_real_room(ten, turn, evaluator.places), english
         cases["10 s, sources in other languages"] = ten, foreign
-        likeness = judges.voice_print(rest)
+        likeness = evaluator.real_voice(rest)
         for case, (reference, sources) in cases.items():
             try:
                 found_now = _into(evaluator, name, reference, likeness, _others(sources, name, turn, clips_per_voice))

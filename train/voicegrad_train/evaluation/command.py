@@ -14,6 +14,8 @@ from voicegrad_hub.support.terminal import say
 from . import anyone, full_band, reports
 from .conditions import CONDITIONS, REAL_ROOM, ROOM, SUNG
 from .trials import Evaluator, Trial
+from .verdicts import Panel
+from .verifier import Verifier
 
 _NEED_PARALLEL = {"parallel", "paper", "levels", "controls"}
 _LIVE = {"unseen", "room", "real-rooms", "hard", "languages", "learned"}
@@ -75,9 +77,10 @@ def evaluate(arguments: argparse.Namespace) -> None:
     corpus, split = arguments.corpus, arguments.split
     if arguments.record and arguments.model and not Path(arguments.model).is_dir():
         raise VoiceGradError("--record writes into the checkpoint, so --model must be a folder.")
+    panel = Panel(arguments.cache, Verifier(arguments.verifier) if arguments.verifier else None)
     model = VoiceGrad.from_pretrained(arguments.model, device="auto", precision=arguments.precision)
     references = [arguments.references] if arguments.references else [corpus / "voices", corpus / f"{split}-studio"]
-    evaluator = Evaluator(model, corpus, references, arguments.limit, split, arguments.cache, arguments.live)
+    evaluator = Evaluator(model, corpus, references, arguments.limit, split, panel, arguments.live)
     targets = arguments.speakers or model.speakers
     parallel = evaluator.parallel_trials(split, targets)
     strangers = "unseen" if split == "test" else split

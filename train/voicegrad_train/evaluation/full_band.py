@@ -85,7 +85,7 @@ def voices_table(evaluator: Evaluator, strangers: str, targets: list[str], clips
         found[name] = [convert(file, sample_rate=FULL_RATE).audio for file in said]
         for file in (files[(turn + i * len(voices)) % len(files)] for i in range(judged)):
             back = soxr.resample(convert(file, sample_rate=FULL_RATE).audio, FULL_RATE, SAMPLE_RATE)
-            pairs.append([Judged(wave, None, evaluator.verdicts) for wave in (convert(file).audio, back)])
+            pairs.append([Judged(wave, evaluator.panel) for wave in (convert(file).audio, back)])
             texts.append(evaluator.texts.get(file, ""))
     rows = [[name, *(f"{figure:.1f}" for figure in top_band(waves))] for name, waves in found.items()]
     verdicts = [

@@ -20,6 +20,7 @@ from voicegrad_hub.support.optional import require
 
 RECOGNISER = "facebook/wav2vec2-base-960h"
 POLYGLOT = "openai/whisper-small"
+_RESEMBLYZER_DBFS = -30
 _MOST_TOKENS = 128  # a recogniser that has begun to repeat itself never stops
 
 
@@ -123,8 +124,13 @@ def _voice_encoder() -> Any:
     return _judge("resemblyzer").VoiceEncoder("cpu", verbose=False)
 
 
+def levelled(wave: Samples) -> Samples:
+    """At the RMS level that Resemblyzer was trained on. It raises a quieter clip itself, but leaves a louder one."""
+    return wave * np.float32(10 ** (_RESEMBLYZER_DBFS / 20) / max(np.sqrt(np.square(wave, dtype=float).mean()), 1e-12))
+
+
 def voice_print(waves: list[Samples]) -> np.ndarray:
     """The mean Resemblyzer embedding, of unit length. Similarity is the dot product of two."""
-    prepared = [_judge("resemblyzer").preprocess_wav(wave) for wave in waves]
+    prepared = [_judge("resemblyzer").preprocess_wav(levelled(wave)) for wave in waves]
     mean = np.mean([_voice_encoder().embed_utterance(wave) for wave in prepared], axis=0)
     return mean / np.linalg.norm(mean)

@@ -23,7 +23,7 @@ from ..corpus.speakers import find_speakers
 from ..corpus.transcripts import read_transcripts
 from . import judges
 from .conditions import CONDITIONS, REAL_ROOM, through_a_real_room
-from .verdicts import Judged
+from .verdicts import Judged, Panel, RealVoice
 
 _REFERENCE_CLIPS = 20
 _BLOCK = FULL_RATE // 100  # samples
@@ -46,8 +46,21 @@ class Outcome:
     text: str | None
     source: Judged
     converted: Judged
-    similarity: float
+    target: RealVoice
     mcd_and_lfc: tuple[float, float] | None
+
+    @property
+    def similarity(self) -> float:
+        return float(self.converted.voice_print @ self.target.voice_print)
+
+    @property
+    def identity(self) -> float:
+        return float(self.converted.embedding @ self.target.embedding)
+
+    @property
+    def leak(self) -> float:
+        """How much more like the source the conversion is than the target's real speech is."""
+        return float((self.converted.embedding - self.target.embedding) @ self.source.embedding)
 
 
 def mean(outcomes: list[Outcome], figure: str) -> float:
@@ -72,6 +85,7 @@ def mean_mcd_and_lfc(outcomes: list[Outcome]) -> tuple[float, float] | tuple[Non
 
 
 def summarise(name: str, outcomes: list[Outcome], second_opinion: bool = True) -> Figures:
+    verified = outcomes[0].converted.panel.verifier
     return Figures(
         name,
         len(outcomes),
@@ -82,6 +96,8 @@ def summarise(name: str, outcomes: list[Outcome], second_opinion: bool = True) -
         mean(outcomes, "source.dnsmos") if second_opinion else None,
         *cer_added_and_source(outcomes),
         *mean_mcd_and_lfc(outcomes),
+        mean(outcomes, "identity") if verified else None,
+        mean(outcomes, "leak") if verified else None,
     )
 
 
@@ -93,7 +109,7 @@ class Evaluator:
         references: Sequence[Path],
         limit: int | None = None,
         split: str = "test",
-        verdicts: Path | None = None,
+        panel: Panel | None = None,
         live: bool = False,
     ) -> None:
         """`references` hold a folder of real speech for each voice; the first that has a voice is used.
@@ -101,9 +117,9 @@ class Evaluator:
         With `live`, each clip goes through a new stream, at 48 kHz and 10 ms at a time.
         """
         self.model, self.corpus, self.references, self.limit = model, corpus, references, limit
-        self.split, self.verdicts, self.live = split, verdicts, live
+        self.split, self.panel, self.live = split, panel or Panel(), live
         self._real: dict[tuple[Path, str | None, int], Judged] = {}
-        self._prints: dict[str, np.ndarray] = {}
+        self._prints: dict[str, RealVoice] = {}
         self.texts = read_transcripts(corpus)
 
     @cached_property
@@ -145,17 +161,20 @@ class Evaluator:
                 wave = through_a_real_room(wave, seed, self.places)
             elif condition:
                 wave = CONDITIONS[condition](wave, seed)
-            self._real[key] = Judged(wave, language, self.verdicts)
+            self._real[key] = Judged(wave, self.panel, language)
         return self._real[key]
 
-    def _print(self, voice: str) -> np.ndarray:
+    def real_voice(self, waves: list[Samples]) -> RealVoice:
+        return RealVoice([Judged(wave, self.panel) for wave in waves])
+
+    def _print(self, voice: str) -> RealVoice:
         if voice not in self._prints:
             if not (files := next(filter(None, (find_recordings(each / voice) for each in self.references)), None)):
                 raise VoiceGradError(f"Similarity needs real recordings of {voice!r} in {self.references[0] / voice}.")
             spread = np.unique(
                 np.linspace(0, len(files) - 1, _REFERENCE_CLIPS).round().astype(int)
             )  # over every session
-            self._prints[voice] = judges.voice_print([read(files[i]) for i in spread])
+            self._prints[voice] = self.real_voice([read(files[i]) for i in spread])
         return self._prints[voice]
 
     def _convert(self, wave: Samples, **settings: Any) -> Samples:
@@ -165,19 +184,16 @@ class Evaluator:
         made = [stream.push(block) for block in np.split(wide, range(_BLOCK, len(wide), _BLOCK))]
         return soxr.resample(np.concatenate([*made, stream.flush()])[-len(wide) :], FULL_RATE, SAMPLE_RATE)
 
-    def run(
-        self, label: str, trials: list[Trial], likeness: np.ndarray | None = None, **settings: Any
-    ) -> list[Outcome]:
+    def run(self, label: str, trials: list[Trial], likeness: RealVoice | None = None, **settings: Any) -> list[Outcome]:
         """`likeness` is the voice print to compare with, where it is not that of a trial's target."""
         outcomes = []
         for seed, trial in enumerate(tqdm(trials, label, leave=False, disable=None)):
             source = self.real(trial.source, trial.condition, trial.seed, trial.language)
             audio = self._convert(source.wave, **{"speaker": trial.target, "seed": seed, **settings})
-            converted = Judged(audio, trial.language, self.verdicts)
+            converted = Judged(audio, self.panel, trial.language)
             wanted = self._print(trial.target) if likeness is None else likeness
-            similarity = float(judges.voice_print([converted.wave]) @ wanted)
             distance = (
                 judges.mcd_and_lfc(converted.cepstra, self.real(trial.reading).cepstra) if trial.reading else None
             )
-            outcomes.append(Outcome(trial, self.texts.get(trial.source), source, converted, similarity, distance))
+            outcomes.append(Outcome(trial, self.texts.get(trial.source), source, converted, wanted, distance))
         return outcomes

@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -13,40 +13,91 @@ from voicegrad_hub.audio.mel import Samples
 from voicegrad_hub.support.files import replacing
 
 from . import judges
+from .verifier import Verifier
+
+
+class Panel:
+    """The judges of one run. None hears the same samples twice, and `folder` keeps their verdicts for later runs."""
+
+    def __init__(self, folder: Path | None = None, verifier: Verifier | None = None) -> None:
+        self.folder, self.verifier = folder, verifier
+        self._verdicts: dict[str, Any] = {}
+
+    def verdict(self, key: str, judge: Callable[[], Any]) -> Any:
+        """What `judge` gives, which JSON must be able to hold. `key` names the samples and the method."""
+        if key not in self._verdicts:
+            self._verdicts[key] = self._stored(self.folder / key, judge) if self.folder else judge()
+        return self._verdicts[key]
+
+    @staticmethod
+    def _stored(file: Path, judge: Callable[[], Any]) -> Any:
+        try:
+            return json.loads(file.read_text(encoding="utf-8"))
+        except (FileNotFoundError, ValueError):
+            verdict = judge()
+        file.parent.mkdir(parents=True, exist_ok=True)
+        with replacing(file) as partial:
+            partial.write_text(json.dumps(verdict), encoding="utf-8")
+        return verdict
 
 
 class Judged:
-    """Each judge is asked once, and only if its verdict is wanted. `folder` keeps verdicts by a hash of the samples."""
+    """A clip at 16 kHz. A judge is asked only when its verdict is read."""
 
-    def __init__(self, wave: Samples, language: str | None = None, folder: Path | None = None) -> None:
-        self.wave, self.language, self.folder = wave, language, folder
+    def __init__(self, wave: Samples, panel: Panel, language: str | None = None) -> None:
+        self.wave, self.panel, self.language = wave, panel, language
+        self.digest = hashlib.sha256(wave.tobytes()).hexdigest()[:32]
 
-    def _verdict(self, judge: Callable[..., Any], *arguments: str) -> Any:
-        if self.folder is None:
-            return judge(self.wave, *arguments)
-        file = self.folder / "-".join(
-            [hashlib.sha256(self.wave.tobytes()).hexdigest()[:32], judge.__name__, *arguments]
-        )
-        if not file.exists():
-            self.folder.mkdir(parents=True, exist_ok=True)
-            with replacing(file) as partial:
-                partial.write_text(json.dumps(judge(self.wave, *arguments)), encoding="utf-8")
-        return json.loads(file.read_text(encoding="utf-8"))
+    def _verdict(self, method: str, judge: Callable[[Samples], Any]) -> Any:
+        """A change to a judge needs a new name for its `method`, or stored verdicts would outlive it."""
+        return self.panel.verdict(f"{self.digest}-{method}", lambda: judge(self.wave))
 
-    @cached_property
+    @property
     def mos(self) -> float:
-        return float(self._verdict(judges.mos))
+        return float(self._verdict("mos", judges.mos))
 
-    @cached_property
+    @property
     def dnsmos(self) -> float:
-        return float(self._verdict(judges.dnsmos))
+        return float(self._verdict("dnsmos", judges.dnsmos))
 
-    @cached_property
+    @property
     def heard(self) -> str:
-        return str(
-            self._verdict(judges.transcribe_in, self.language) if self.language else self._verdict(judges.transcribe)
-        )
+        if language := self.language:
+            return str(self._verdict(f"transcribe_in-{language}", lambda wave: judges.transcribe_in(wave, language)))
+        return str(self._verdict("transcribe", judges.transcribe))
+
+    @property
+    def voice_print(self) -> np.ndarray:
+        """Resemblyzer's embedding."""
+        return np.array(self._verdict("voice_print", lambda wave: judges.voice_print([wave]).tolist()))
+
+    @property
+    def embedding(self) -> np.ndarray:
+        """The verifier's."""
+        verifier = self.panel.verifier
+        assert verifier, "identity and leak are asked for only with a verifier"
+        return np.array(self._verdict(f"verifier-{verifier.digest}", lambda wave: verifier.embed(wave).tolist()))
 
     @cached_property
     def cepstra(self) -> tuple[np.ndarray, np.ndarray]:
         return judges.cepstra(self.wave)
+
+
+def _direction(vectors: list[np.ndarray]) -> np.ndarray:
+    mean = np.mean(vectors, axis=0)
+    return mean / np.linalg.norm(mean)
+
+
+class RealVoice:
+    """A speaker as their real clips have them: the means of those clips' embeddings, of unit length."""
+
+    def __init__(self, clips: Sequence[Judged]) -> None:
+        self.clips = clips
+
+    @cached_property
+    def voice_print(self) -> np.ndarray:
+        return _direction([clip.voice_print for clip in self.clips])
+
+    @cached_property
+    def embedding(self) -> np.ndarray:
+        return _direction([clip.embedding for clip in self.clips])

@@ -20,9 +20,10 @@ from .conversion.engine import Engine
 from .conversion.live.stream import Stream
 from .conversion.mel_conversion import convert_mel
 from .conversion.result import Conversion
-from .conversion.settings import Speaker, available_samplers, resolve
+from .conversion.settings import Speaker, resolve
 from .conversion.vocoding import vocode
 from .hub.mixin import Pretrained
+from .networks.capabilities import Capabilities
 from .networks.config import Voice
 from .networks.voices import LearnedVoice, joined
 from .sampling.schedules import Schedule
@@ -49,7 +50,12 @@ class VoiceGrad(Pretrained):
     @property
     def samplers(self) -> list[str]:
         """The samplers that this checkpoint was trained for. The first is its default."""
-        return available_samplers(self._config)
+        return list(self.capabilities.samplers)
+
+    @property
+    def capabilities(self) -> Capabilities:
+        """What this checkpoint can do: its `samplers`, `bnf`, `learns_voices`, `streams` and `top_band`."""
+        return Capabilities.of(self._config.architecture)
 
     def convert(
         self,
@@ -103,7 +109,8 @@ class VoiceGrad(Pretrained):
             VoiceGradError: If the recording cannot be read, or a setting is out of range.
         """
         settings = resolve(
-            self._config,
+            self.capabilities,
+            self.speakers,
             speaker,
             sampler=sampler,
             start_level=start_level,
@@ -149,12 +156,14 @@ class VoiceGrad(Pretrained):
         Raises:
             VoiceGradError: If a setting is out of range, or the checkpoint has no live networks.
         """
-        if not self._config.architecture.live_blocks:
+        if not self.capabilities.streams:
             raise VoiceGradError(
                 "This checkpoint cannot convert live. It converts whole recordings, with `convert`. "
                 "The bundled checkpoint does both."
             )
-        settings = resolve(self._config, speaker, sample_rate=sample_rate, pitch_shift=pitch_shift, seed=seed)
+        settings = resolve(
+            self.capabilities, self.speakers, speaker, sample_rate=sample_rate, pitch_shift=pitch_shift, seed=seed
+        )
         return Stream(self._engine().on_cpu(), settings)
 
     def learn_voice(self, reference: Source | Sequence[Source]) -> LearnedVoice:
@@ -166,7 +175,7 @@ class VoiceGrad(Pretrained):
         Raises:
             VoiceGradError: If it cannot be read or has under two seconds of speech, or the checkpoint cannot learn.
         """
-        if not self._config.architecture.reference_blocks:
+        if not self.capabilities.learns_voices:
             raise VoiceGradError(
                 "This checkpoint cannot learn a voice from a clip. It converts into its own voices: "
                 f"{', '.join(self.speakers)}. The bundled checkpoint can learn more."
@@ -198,7 +207,7 @@ class VoiceGrad(Pretrained):
         With `return_steps`, the result is (updates + 1, 80, frames): the input, then the mel after every update.
         The content encoder needs a waveform, so it hears the vocoder's rendering of `mel`.
         """
-        chosen, start = resolve(self._config, speaker, **settings), _checked_mel(mel)
+        chosen, start = resolve(self.capabilities, self.speakers, speaker, **settings), _checked_mel(mel)
         with self._engine().running() as engine:
             recording = None
             if chosen.bnf:
@@ -224,6 +233,11 @@ class VoiceGrad(Pretrained):
 
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "_built": None}
+
+
+def preload(model: VoiceGrad) -> None:
+    """Load the content encoder onto the model's device now, without running it. Otherwise its first use does."""
+    model._engine().encoder()
 
 
 def _checked_mel(mel: Samples | Tensor) -> Tensor:

@@ -119,7 +119,7 @@ def test_the_papers_learning_rate_turns_a_wide_unets_filters_only_a_little():
 )
 def test_nothing_is_left_on_the_cpu_when_the_model_is_elsewhere(tiny_model, shape, options):
     model = tiny_model(**shape).to("meta")
-    networks, settings = model._engine().networks, resolve(model._config, "b", **options)
+    networks, settings = model._engine().networks, resolve(model.capabilities, model.speakers, "b", **options)
     wave, weights = torch.zeros(8000, device="meta"), torch.eye(2, device="meta")[1:]
     with torch.no_grad(), OneDevice():
         mel = log_mel(wave)

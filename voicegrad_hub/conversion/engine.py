@@ -37,7 +37,7 @@ class Engine:
         hifigan: nn.Module | None,
         whisper: Whisper | None = None,
     ) -> None:
-        self._config, self.shape, self.precision = config, config.architecture, precision
+        self.config, self.shape, self.precision = config, config.architecture, precision
         self.device = networks.pitch_range.device
         self._whisper = whisper or Whisper(self.shape)
         with computing_on(self.device):
@@ -51,7 +51,7 @@ class Engine:
 
     @cached_property
     def _cpu_copy(self) -> "Engine":
-        return Engine(self._config, copy.deepcopy(self.networks).cpu(), self.precision, None, self._whisper)
+        return Engine(self.config, copy.deepcopy(self.networks).cpu(), self.precision, None, self._whisper)
 
     @cached_property
     def live(self) -> LiveNetworks:

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..audio.mel import SAMPLE_RATE
 from ..networks.bundle import PAPER_SCHEDULES
-from ..networks.config import Config
+from ..networks.capabilities import Capabilities
 from ..networks.diffusion import annealer
 from ..networks.diffusion.score import SIGMA_MAX, SIGMA_MIN
 from ..networks.voices import LearnedVoice
@@ -67,11 +67,6 @@ class Settings:
         yield from _SAMPLERS[self.sampler][0](score, x, self.schedule, generator=generator, **self.arguments)
 
 
-def available_samplers(config: Config) -> list[str]:
-    """The default comes first."""
-    return [config.architecture.schedule] if config.architecture.network == "unet" else list(_SAMPLERS)
-
-
 def _number(name: str, value: Any, low: float, high: float, whole: bool = False) -> Any:
     kind: type = numbers.Integral if whole else numbers.Real
     right_kind = isinstance(value, kind) and not isinstance(value, bool)
@@ -124,7 +119,8 @@ def _schedule(schedule: Schedule | None, sampler: str, fixed: bool) -> Schedule:
 
 
 def resolve(
-    config: Config,
+    capabilities: Capabilities,
+    speakers: list[str],
     speaker: Speaker,
     *,
     sampler: str | None = None,
@@ -142,15 +138,15 @@ def resolve(
     sample_rate: int = SAMPLE_RATE,
 ) -> Settings:
     """Fill in the defaults, and refuse what would not work. `VoiceGrad.convert` describes the arguments."""
-    (blend, learned), offered = _blend(speaker, config.speakers), available_samplers(config)
-    fixed = config.architecture.network == "unet"
+    blend, learned = _blend(speaker, speakers)
+    offered, fixed = list(capabilities.samplers), capabilities.one_variant
     scope = " for this checkpoint" if fixed else ""
     sampler = offered[0] if sampler is None else sampler
     _choice("sampler", sampler, offered, scope)
     for_sampler = f" for the {sampler} sampler"
     schedule = _schedule(schedule, sampler, fixed)
 
-    modes = [config.architecture.bnf] if fixed else [True] if sampler == "fast" else [True, False]
+    modes = [True] if sampler == "fast" else list(capabilities.bnf)
     bnf = modes[0] if bnf is None else bnf
     _choice("bnf", bnf, modes, scope or for_sampler)
 

@@ -92,7 +92,7 @@ def _recording_controls(page: gr.Blocks, service: Service, own_voices: bool) -> 
         with gr.Column():
             speaker = gr.Dropdown(_voices(model), value=first, label="2. Voice", filterable=False, elem_id="voice")
             preview = gr.Audio(label="Preview of this voice", interactive=False, buttons=[], elem_id="preview")
-            own = _own_voice() if own_voices and model._config.architecture.reference_blocks else []
+            own = _own_voice() if own_voices and model.capabilities.learns_voices else []
     button = gr.Button("3. Convert", variant="primary", size="lg", elem_id="convert")
     with gr.Row():
         with gr.Column():
@@ -129,7 +129,7 @@ def _recording_controls(page: gr.Blocks, service: Service, own_voices: bool) -> 
 
     def follow(name: str) -> list[Any]:
         fast = name == "fast"
-        choice = gr.update(interactive=not fast and "fast" in model.samplers, value=True)
+        choice = gr.update(interactive=not fast and len(model.capabilities.bnf) > 1, value=True)
         return [gr.update(**_level_slider(name)), choice, gr.update(visible=fast), gr.update(visible=fast)]
 
     inputs = [recording, speaker, sampler, level, bnf, seed, intonation, shift, gr.State(service.best_rate), *own]
@@ -179,7 +179,7 @@ def serve(
     own_voices = own_voices and os.environ.get("VOICEGRAD_OWN_VOICES", "on").lower() not in ("off", "0", "false", "no")
     theme = gr.themes.Default(primary_hue="indigo", font=["system-ui", "sans-serif"], font_mono=["monospace"])
     loaded, routes = VoiceGrad.from_pretrained(model, device="cpu" if is_zerogpu() else device), []
-    if loaded._config.architecture.live_blocks:
+    if loaded.capabilities.streams:
         # On ZeroGPU the model is about to move to a GPU that exists only inside its calls.
         live = LiveServer(copy.deepcopy(loaded) if is_zerogpu() else loaded)
         routes = [live.route] if live.capacity else []

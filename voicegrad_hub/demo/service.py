@@ -17,6 +17,7 @@ from ..conversion.adaptation.reference import MOST_SECONDS
 from ..conversion.result import Conversion
 from ..conversion.settings import resolve
 from ..examples import GREETING, MAN, WOMAN
+from ..model import preload
 from ..networks.waveform.top_band import FULL_RATE
 from .notices import catching
 from .pictures import picture
@@ -58,7 +59,7 @@ class Service:
     def __init__(self, model: VoiceGrad, folder: Path) -> None:
         """Results are written under `folder`, where they are deleted with the uploads."""
         self.model, self.folder = model, folder
-        self.best_rate = FULL_RATE if model._config.architecture.top_band_blocks else SAMPLE_RATE
+        self.best_rate = FULL_RATE if model.capabilities.top_band else SAMPLE_RATE
         # Making the first previews now also warms the model.
         self._previews = {
             speaker: model.convert(GREETING, speaker, seed=0, sample_rate=self.best_rate, progress=False)
@@ -66,7 +67,7 @@ class Service:
         }
         if is_zerogpu():
             # Only now, as nothing can run there outside `spaces.GPU`. Each worker is handed what is there at launch.
-            model.to("cuda")._engine().encoder()
+            preload(model.to("cuda"))
         self._run = on_gpu(self._attempt, self._gpu_seconds)
 
     def _attempt(
@@ -94,7 +95,7 @@ class Service:
     ) -> int:
         """The time that `_attempt` needs. What it would refuse is refused here, where that costs no quota."""
         try:
-            updates = resolve(self.model._config, speaker, **settings).updates
+            updates = resolve(self.model.capabilities, self.model.speakers, speaker, **settings).updates
         except VoiceGradError as error:
             raise _refusal(str(error)) from error
         wave, _ = _read(recording)
@@ -160,7 +161,7 @@ class Service:
         # The page hides the controls that a sampler or a checkpoint has no use for.
         settings: dict[str, Any] = {"intonation": intonation, "pitch_shift": pitch_shift or 0}
         if sampler != "fast":
-            settings = {"keep_steps": True, "bnf": bnf if "fast" in self.model.samplers else None}
+            settings = {"keep_steps": True, "bnf": bnf if len(self.model.capabilities.bnf) > 1 else None}
         settings |= {"sample_rate": int(sample_rate or SAMPLE_RATE), "reference": reference}
         level = None if start_level is None else int(start_level)
         seed = None if seed is None else int(seed)

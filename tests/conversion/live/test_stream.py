@@ -173,3 +173,13 @@ def test_a_checkpoint_says_what_it_lacks(tiny_model):
     for options, message in (({"sample_rate": 100}, "sample_rate"), ({"pitch_shift": 40}, "pitch_shift")):
         with pytest.raises(VoiceGradError, match=message):
             tiny_model(**LIVE).stream("a", **options)
+
+
+def test_a_stream_takes_another_voice_and_keeps_it_when_the_next_is_refused(model, man):
+    changed, fresh = model.stream("bdl", seed=0), model.stream("slt", pitch_shift=2, seed=0)
+    changed.set_voice("slt", pitch_shift=2)
+    for speaker, shift in (("nobody", 0), ("bdl", 13)):
+        with pytest.raises(VoiceGradError):
+            changed.set_voice(speaker, pitch_shift=shift)
+    assert (said := changed.push(man[:RATE])).any()
+    np.testing.assert_array_equal(said, fresh.push(man[:RATE]))

@@ -74,7 +74,7 @@ def test_a_mel_that_is_no_speech_stays_within_bounds(model, frames, level):
     ],
 )
 def test_it_serves_only_dsm_without_bnf(tiny_model, options, used):
-    assert resolve(tiny_model(**SECOND_GENERATION)._config, "a", **options).for_the_annealer == used
+    assert resolve(tiny_model(**SECOND_GENERATION).capabilities, ["a"], "a", **options).for_the_annealer == used
 
 
 @pytest.mark.parametrize("seed", range(8))

@@ -73,7 +73,7 @@ def _products_share(work: Callable[[], object]) -> float:
 
 
 def _learning(converter: VoiceGrad, rounds: int) -> list[str]:
-    if not converter._config.architecture.reference_blocks:
+    if not converter.capabilities.learns_voices:
         return []
     learn = partial(converter.learn_voice, (SAMPLE_RATE, np.resize(read(examples.MAN), 10 * SAMPLE_RATE)))
     first, *later = (seconds_for(learn) for _ in range(rounds + 1))
@@ -109,7 +109,7 @@ def benchmark(model: str | None, precision: str, rounds: int) -> str:
         name: partial(converter.convert, (SAMPLE_RATE, wave), speaker, sampler=name, progress=False)
         for name in converter.samplers
     }
-    if converter._config.architecture.top_band_blocks:
+    if converter.capabilities.top_band:
         ours[f"{converter.samplers[0]}, at 48 kHz"] = partial(ours[converter.samplers[0]], sample_rate=FULL_RATE)
     theirs: dict[str, Callable[[], object]] = {
         "the paper's design": partial(baselines.paper_design(transformers), torch.from_numpy(wave)),

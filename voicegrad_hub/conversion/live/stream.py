@@ -9,12 +9,13 @@ from numpy.typing import ArrayLike
 
 from ...audio.mel import SAMPLE_RATE, Samples
 from ...audio.resampling import Resampler
+from ...networks.capabilities import Capabilities
 from ...networks.diffusion.score import ScoreNetwork
 from ...support.errors import AudioError, VoiceGradWarning
 from ..analysis.loudness import CEILING
 from ..engine import Engine
 from ..mel_conversion import target
-from ..settings import Settings
+from ..settings import Settings, Speaker, resolve
 from .converter import STEP, Converter, LiveVoice
 
 _LOUDEST = 1e6  # beyond this, a power would overflow
@@ -87,6 +88,12 @@ class Stream:
         """The `latency` seconds that are still inside. The stream can go on, as after a pause of that length."""
         return self.push(np.zeros(round(self.latency * self.sample_rate), np.float32))
 
-    def _change(self, settings: Settings) -> None:
-        """Go on in another voice, or at another pitch."""
-        self._converter.voice = _voice(self._engine, settings)
+    def set_voice(self, speaker: Speaker, *, pitch_shift: float = 0.0) -> None:
+        """Go on in another voice, or at another pitch. Both are as `VoiceGrad.stream` takes them.
+
+        Raises:
+            VoiceGradError: If either is out of range. The stream is then as it was.
+        """
+        engine = self._engine
+        settings = resolve(Capabilities.of(engine.shape), engine.config.speakers, speaker, pitch_shift=pitch_shift)
+        self._converter.voice = _voice(engine, settings)

@@ -21,7 +21,6 @@ from starlette.websockets import WebSocket, WebSocketDisconnect
 from ... import VoiceGrad, VoiceGradError
 from ...audio.pcm import from_pcm, to_pcm
 from ...conversion.live.stream import Stream
-from ...conversion.settings import resolve
 from ...networks.waveform.top_band import FULL_RATE
 
 PATH = "/live"
@@ -44,7 +43,7 @@ def _capacity(model: VoiceGrad) -> int:
         if not wanted.isdecimal():
             raise VoiceGradError(f"VOICEGRAD_LIVE_STREAMS must be a whole number, not {wanted!r}.")
         return int(wanted)
-    stream = model.stream(model.speakers[0], sample_rate=FULL_RATE if model._networks.live_top_band else 16_000)
+    stream = model.stream(model.speakers[0], sample_rate=FULL_RATE if model.capabilities.top_band else 16_000)
     stream.flush()
     start = time.perf_counter()
     stream.push(np.zeros(stream.sample_rate, np.float32))
@@ -86,8 +85,8 @@ async def _receive(socket: WebSocket) -> dict[str, Any] | bytes:
 class _Call:
     """One visitor's stream. Listening goes on while a step is worked out, so that late sound can be dropped."""
 
-    def __init__(self, model: VoiceGrad, socket: WebSocket, stream: Stream, request: dict[str, Any]) -> None:
-        self.model, self.socket, self.stream = model, socket, stream
+    def __init__(self, socket: WebSocket, stream: Stream, request: dict[str, Any]) -> None:
+        self.socket, self.stream = socket, stream
         self.request: dict[str, Any] | None = request
         self.waiting: deque[bytes] = deque(maxlen=_BACKLOG_MESSAGES)
         self.arrived = asyncio.Event()
@@ -108,7 +107,7 @@ class _Call:
         while time.monotonic() - spoke < SILENT_SECONDS:
             if request := self.request:
                 self.request = None
-                self.stream._change(resolve(self.model._config, request["voice"]))
+                self.stream.set_voice(request["voice"])
                 await self._send(text=json.dumps({"voice": request["voice"], "latency": self.stream.latency}))
             elif self.waiting:
                 message = self.waiting.popleft()
@@ -156,7 +155,7 @@ class LiveServer:
         self.calls += 1
         try:
             stream = self.model.stream(request["voice"], sample_rate=request.get("sample_rate", FULL_RATE))
-            call = _Call(self.model, socket, stream, request)
+            call = _Call(socket, stream, request)
             async with asyncio.TaskGroup() as tasks:
                 tasks.create_task(call.listen())
                 tasks.create_task(call.answer())

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 
 _NEAR = 0.1  # seconds; damage that is closer counts as one place
 _LISTED = 5  # places
+_IN_STEP = 0.005  # seconds by which a timestamp may stray unnoted
 
 
 @dataclass
@@ -11,6 +12,13 @@ class Report:
     seconds: float = 0.0  # how much has been read, which is the time of whatever is found next
     remarks: list[str] = field(default_factory=list)
     _damage: list[tuple[float, float]] = field(default_factory=list)
+    # Beside a picture: from each of these times on, how many seconds the file's clock is ahead of `seconds`.
+    offsets: list[tuple[float, float]] = field(default_factory=list)
+
+    def stamped(self, time: float) -> None:
+        """The next sound has this timestamp."""
+        if not self.offsets or abs(time - self.seconds - self.offsets[-1][1]) > _IN_STEP:
+            self.offsets.append((self.seconds, time - self.seconds))
 
     def damaged(self, lasting: float = 0.0) -> None:
         start = self.seconds

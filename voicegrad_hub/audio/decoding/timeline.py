@@ -57,6 +57,7 @@ class Timeline:
             self.sounds = retimed(self.sounds, part.holes, self.end)
         # Beside a picture, sound that starts late keeps its place.
         self.clock = (container.start_time or 0) / 1e6 if container.streams.video else None
+        self.beside_picture = bool(container.streams.video)
         self.start = float((stream.start_time or 0) * (stream.time_base or 0))
         self.shift = self.earlier_shift = 0.0  # from the file's clock to ours, which never goes back
         self.drift = 0.0  # how far the last timestamp was from our clock
@@ -85,6 +86,8 @@ class Timeline:
                 self.wary_until = self.clock + _WARY
             if gap := self._gap(sound):
                 yield from self._silence(gap, sound, reported=damaged or after_hole or self.last is not None)
+            if self.beside_picture and sound.time is not None:
+                self.report.stamped(sound.time)
             block, lost, self.last = sound.block, None, sound
             if self.kind == "mov" and self.end and self.clock < self.end:
                 block = block[: round((self.end - self.clock) * sound.rate)]  # AAC pads its last frame

@@ -9,10 +9,11 @@ from . import convert, learn_voice, live, publish
 
 
 def _speakers(arguments: argparse.Namespace) -> None:
-    from ..hub.locating import CONFIG_FILE, locate
+    from ..hub.locating import locate
+    from ..hub.saving import config_file
     from ..networks.config import read_config
 
-    voices = read_config(locate(arguments.model) / CONFIG_FILE).voices
+    voices = read_config(config_file(locate(arguments.model))).voices
     width = max(len(printable(voice.id)) for voice in voices)
     for voice in voices:
         print(f"{printable(voice.id):{width}}  {printable(voice.description)}".rstrip())

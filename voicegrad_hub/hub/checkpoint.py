@@ -10,44 +10,36 @@ from safetensors.torch import load, save
 from torch import Tensor, nn
 
 from ..networks.bundle import Networks
-from ..networks.config import Config, read_config, write_config
-from ..support.errors import CheckpointError
-from ..support.files import replacing
-from .locating import CONFIG_FILE, WEIGHTS_FILE
+from ..networks.config import Config, config_bytes, read_config
+from .locating import WEIGHTS_FILE
+from .saving import config_file, replace_checkpoint
+from .shapes import mismatches, planned_shapes, refuse, shapes_of, stored_shapes, unreadable, unusable
 
 
 def read_tensors(path: Path) -> dict[str, Tensor]:
     try:
         return load(path.read_bytes())
-    except OSError as error:
-        raise CheckpointError(f"Cannot read {path}: {error.strerror}. Weights load from safetensors only.") from error
-    except SafetensorError as error:
-        raise CheckpointError(f"{path} is truncated or is not a safetensors file: {error}.") from error
+    except (OSError, MemoryError, SafetensorError) as error:
+        raise unreadable(path, error) from error
 
 
 def fill(module: nn.Module, tensors: dict[str, Tensor], source: Path) -> None:
     """Load exactly the tensors that `module` has, or name the ones that are wrong."""
-    expected = module.state_dict()
-    faults = [f"{name} is missing" for name in expected if name not in tensors]
-    for name, tensor in tensors.items():
-        if name not in expected:
-            faults.append(f"{name} is not part of this model")
-        elif tensor.shape != expected[name].shape:
-            faults.append(f"{name} has shape {tuple(tensor.shape)} instead of {tuple(expected[name].shape)}")
-        elif not tensor.is_floating_point() or not tensor.isfinite().all():
-            faults.append(f"{name} holds something other than finite floating-point numbers")
-    if faults:
-        more = f"; and {len(faults) - 5} more" if len(faults) > 5 else ""
-        raise CheckpointError(f"{source} does not match its config: {'; '.join(faults[:5])}{more}.")
+    faults = mismatches(shapes_of(tensors), shapes_of(module.state_dict()))
+    faults += [
+        unusable(name) for name, x in tensors.items() if not (x.is_floating_point() and x.float().isfinite().all())
+    ]
+    refuse(source, faults)
     module.load_state_dict(tensors)
 
 
 def read_checkpoint(folder: Path) -> tuple[Config, Networks]:
-    config = read_config(folder / CONFIG_FILE)
-    tensors = read_tensors(folder / WEIGHTS_FILE)
+    """A stranger's config may ask for any size, so nothing is allocated until the file is known to hold as much."""
+    config, weights = read_config(config_file(folder)), folder / WEIGHTS_FILE
+    refuse(weights, mismatches(stored_shapes(weights), planned_shapes(lambda: Networks(config))))
     with torch.random.fork_rng(devices=[]):  # loading a model must not move the caller's random numbers
         networks = Networks(config)
-    fill(networks, tensors, folder / WEIGHTS_FILE)
+    fill(networks, read_tensors(weights), weights)
     return config, networks.eval()
 
 
@@ -72,7 +64,5 @@ def write_checkpoint(folder: Path, config: Config, networks: Networks) -> None:
     for name, tensor in networks.state_dict().items():
         full = tensor.float().cpu().contiguous()
         tensors[name] = full.half() if torch.equal(full.half().float(), full) else full
-    folder.mkdir(parents=True, exist_ok=True)
-    with replacing(folder / WEIGHTS_FILE) as partial:
-        partial.write_bytes(save(tensors, metadata={"format": "pt"}))
-    write_config(folder / CONFIG_FILE, without_stale_figures(config, networks))
+    current = without_stale_figures(config, networks)
+    replace_checkpoint(folder, config_bytes(current), save(tensors, metadata={"format": "pt"}))

@@ -19,6 +19,7 @@ from ..support.errors import VoiceGradWarning
 _HEADER = re.compile(r"\A\ufeff?\s*---\n(.*?)^---[ \t]*$", re.DOTALL | re.MULTILINE)
 _STAMP = re.compile(r"^<!-- Saving again updates the parts that you have not edited: ([0-9a-f: ]*) -->$", re.MULTILINE)
 _OPENING = "the opening"
+_DEEPEST = 32  # tables and lists within each other
 
 
 class _Part(NamedTuple):
@@ -32,12 +33,23 @@ def _hash(text: str) -> str:
     return hashlib.sha256(text.encode(errors="surrogateescape")).hexdigest()[:8]
 
 
+def _is_plain(text: str) -> bool:
+    """Whether this YAML is as simple as ours. A few lines of aliases can stand for gigabytes."""
+    depth = 0
+    for event in yaml.parse(text, yaml.SafeLoader):
+        depth += isinstance(event, yaml.CollectionStartEvent) - isinstance(event, yaml.CollectionEndEvent)
+        if isinstance(event, yaml.AliasEvent) or depth > _DEEPEST:
+            return False
+    return True
+
+
 def _entry(text: str) -> _Part:
     """The Hub's tools lay a header out anew, which is no edit. A comment is one."""
     name, meaning = text.partition(":")[0], text
     if "#" not in text:
         with suppress(yaml.YAMLError, TypeError, ValueError):
-            meaning = json.dumps(yaml.safe_load(text), sort_keys=True)
+            if _is_plain(text):
+                meaning = json.dumps(yaml.safe_load(text), sort_keys=True)
     return _Part(name, text, _hash(name), _hash(meaning))
 
 

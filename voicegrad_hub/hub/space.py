@@ -39,7 +39,7 @@ def _card(model_id: str, old: str) -> str:
     header, body = split_header(old)
     try:
         theirs = dict(yaml.safe_load(header) or {})
-    except (yaml.YAMLError, TypeError, ValueError) as error:
+    except (yaml.YAMLError, TypeError, ValueError, RecursionError) as error:
         raise CheckpointError("The header of the Space's README.md is not a YAML table. Mend it first.") from error
     metadata = {
         "title": "VoiceGrad",

@@ -7,7 +7,7 @@ from typing import Literal
 
 from ..support.errors import CheckpointError, VoiceGradError
 from ..support.files import replacing
-from ..support.strict_tables import at_least, parse
+from ..support.strict_tables import MAX_TABLE_BYTES, TOO_DEEP, TOO_LARGE, at_least, parse, read_table_file
 
 FORMAT_VERSION = 2
 
@@ -101,7 +101,11 @@ class Config:
 
 def read_json(path: Path) -> dict[str, object]:
     try:
-        table = json.loads(path.read_text(encoding="utf-8-sig"))
+        table = json.loads(read_table_file(path).decode("utf-8-sig"))
+    except VoiceGradError as error:
+        raise CheckpointError(f"Cannot read {path}: {error}.") from error
+    except RecursionError:
+        raise CheckpointError(f"Cannot read {path}: {TOO_DEEP}.") from None
     except OSError as error:
         raise CheckpointError(f"Cannot read {path}: {error.strerror}.") from error
     except ValueError as error:
@@ -128,9 +132,20 @@ def read_config(path: Path) -> Config:
         raise CheckpointError(f"In {path}, 'voices' must list at least one voice, and each id only once.")
     if config.added_voices > len(config.voices):
         raise CheckpointError(f"In {path}, 'added_voices' is more than the number of voices.")
+    if config.architecture.detail_layer > config.architecture.content_layers:
+        raise CheckpointError(f"In {path}, 'detail_layer' is not one of the 'content_layers'.")
     return config
 
 
+def config_bytes(config: Config) -> bytes:
+    """One that could not be read again is refused, before it replaces anything."""
+    content = (json.dumps(asdict(config), indent=2) + "\n").encode()
+    if len(content) > MAX_TABLE_BYTES:
+        raise CheckpointError(f"Cannot save the config: {TOO_LARGE}. Shorten the voices' names and descriptions.")
+    return content
+
+
 def write_config(path: Path, config: Config) -> None:
-    with replacing(path) as partial:
-        partial.write_text(json.dumps(asdict(config), indent=2) + "\n", encoding="utf-8")
+    """For weights that stay as they are. `write_checkpoint` replaces both."""
+    with replacing(path, durable=True) as partial:
+        partial.write_bytes(config_bytes(config))

@@ -2,14 +2,33 @@
 
 import dataclasses
 import math
+import reprlib
+import sys
 import types
 import typing
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import cache
+from pathlib import Path
 from typing import Any, Literal, TypeVar
 
 from .errors import VoiceGradError
 
 T = TypeVar("T")
+
+MAX_TABLE_BYTES = 8 << 20  # about 100,000 voices
+TOO_LARGE = f"it is larger than the limit of {MAX_TABLE_BYTES >> 20} MiB"
+TOO_DEEP = "its tables or lists are nested too deeply"
+
+_hints: Callable[[Any], dict[str, Any]] = cache(typing.get_type_hints)
+
+
+def read_table_file(path: Path) -> bytes:
+    """Parsing takes many times a file's size in memory, so a huge one is refused unread."""
+    with path.open("rb") as file:
+        content = file.read(MAX_TABLE_BYTES + 1)
+    if len(content) > MAX_TABLE_BYTES:
+        raise VoiceGradError(TOO_LARGE)
+    return content
 
 
 def at_least(minimum: float, default: Any = dataclasses.MISSING, at_most: float = math.inf) -> Any:
@@ -22,7 +41,7 @@ def parse(kind: type[T], table: object, where: str = "") -> T:
     if not isinstance(table, Mapping):
         raise VoiceGradError(f"{where.rstrip('.') or 'the file'} must be a table of keys and values")
     fields = {field.name: field for field in dataclasses.fields(kind)}  # type: ignore[arg-type]
-    hints = typing.get_type_hints(kind)
+    hints = _hints(kind)
     values = {}
     for key, value in table.items():
         if key not in fields:
@@ -32,7 +51,7 @@ def parse(kind: type[T], table: object, where: str = "") -> T:
             low, high = fields[key].metadata["range"]
             if not low <= value <= high:
                 bounds = f"at least {low}" if high == math.inf else f"from {low} to {high}"
-                raise VoiceGradError(f"{where + key!r} must be {bounds}, not {value}")
+                raise VoiceGradError(f"{where + key!r} must be {bounds}, not {reprlib.repr(value)}")
     for name, field in fields.items():
         if name not in values and field.default is field.default_factory is dataclasses.MISSING:
             raise VoiceGradError(f"the key {where + name!r} is missing")
@@ -45,7 +64,9 @@ def _value(hint: Any, value: Any, where: str) -> Any:
         return None if value is None else _value(arguments[0], value, where)
     if origin is Literal:
         if value not in arguments:
-            raise VoiceGradError(f"{where!r} must be one of {', '.join(map(repr, arguments))}, not {value!r}")
+            raise VoiceGradError(
+                f"{where!r} must be one of {', '.join(map(repr, arguments))}, not {reprlib.repr(value)}"
+            )
         return value
     if origin is tuple:
         if not isinstance(value, list | tuple):
@@ -54,7 +75,9 @@ def _value(hint: Any, value: Any, where: str) -> Any:
     if isinstance(hint, type) and dataclasses.is_dataclass(hint):
         return parse(hint, value, where + ".")
     if hint is float and type(value) is int:
+        if abs(value) > sys.float_info.max:
+            raise VoiceGradError(f"{where!r} is too large")
         return float(value)
     if type(value) is not hint:
-        raise VoiceGradError(f"{where!r} must be of type {hint.__name__}, not {value!r}")
+        raise VoiceGradError(f"{where!r} must be of type {hint.__name__}, not {reprlib.repr(value)}")
     return value

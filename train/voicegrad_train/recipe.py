@@ -13,7 +13,7 @@ from voicegrad_hub.support.toml_files import read_toml
 Layout = Literal["auto", "folders", "nested", "arctic", "vctk", "librispeech"]
 _PATHS = [
     "start_from",
-    *(f"data.{key}" for key in "voices more_voices background crowd valid rooms noise full_band".split()),
+    *(f"data.{key}" for key in "voices more_voices background crowd valid rooms noise music full_band".split()),
 ]
 
 
@@ -28,6 +28,7 @@ class Data:
     valid: str | None = None
     rooms: str | None = None  # impulse responses; without them, rooms are simulated
     noise: str | None = None  # recordings; without them, noise is simulated
+    music: str | None = None  # instrumental pieces, for a separator stage
     full_band: str | None = None  # recordings at 24 kHz or more, for a top_band stage
     layout: Layout = "auto"
     views: int = at_least(1, 8, 64)  # content features for each clip: its own, then those of altered copies
@@ -59,6 +60,7 @@ class Stage:
         "speaker",
         "conversion",
         "cleaner",
+        "separator",
         "annealer",
         "vocoder",
         "adversarial",
@@ -126,6 +128,8 @@ class Recipe:
     stages: tuple[Stage, ...]
     seed: int = at_least(0, 0)
     start_from: str | None = None  # "bundled", a folder, a Hub id, or a recipe beside this one, to be trained first
+    # the voices are start_from's, with their corrections and pitch ranges; `voices` then only says where their speech is
+    keep_voices: bool = False
     precision: Literal["auto", "bfloat16", "float32"] = "auto"
     save_every: int = at_least(1, 250)  # steps
     validate_every: int = at_least(1, 500)
@@ -169,6 +173,8 @@ def _check(recipe: Recipe) -> None:
         raise VoiceGradError("there must be stages, each with its own name of a-z, 0-9, - and _")
     if len({voice.id for voice in recipe.voices}) < len(recipe.voices):
         raise VoiceGradError("a voice is listed twice")
+    if recipe.keep_voices and not recipe.start_from:
+        raise VoiceGradError("keep_voices needs a start_from")
     for i, stage in enumerate(recipe.stages):
         if stage.revoiced_like not in (None, *names[:i]):
             raise VoiceGradError(f"in stage {stage.name!r}, revoiced_like must name an earlier stage")

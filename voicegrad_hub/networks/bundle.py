@@ -8,6 +8,7 @@ from ..sampling.schedules import CosineSchedule, GeometricSchedule, Schedule
 from .acoustic.mel_enhancer import MelEnhancer
 from .acoustic.pitch import PitchTracker
 from .acoustic.reference_encoder import ReferenceEncoder
+from .acoustic.separator import Separator
 from .config import Config
 from .diffusion.annealer import Annealer
 from .diffusion.score import ScoreNetwork
@@ -45,3 +46,4 @@ class Networks(nn.Module):
         self.live_top_band = LiveTopBand(shape.vocoder_width // 4, shape.top_band_blocks) if live_top else None
         self.cleaner = MelEnhancer(shape.width * 3 // 4, shape.cleaner_blocks) if shape.cleaner_blocks else None
         self.annealer = Annealer(shape.width * 5 // 8, shape.annealer_blocks) if shape.annealer_blocks else None
+        self.separator = Separator(shape.width, shape.separator_blocks) if shape.separator_blocks else None

@@ -16,6 +16,7 @@ from voicegrad_hub.networks.diffusion.score import ScoreNetwork
 
 from .cache import Clip
 from .places import Places
+from .waves import Waves
 
 
 class Crop(NamedTuple):
@@ -61,6 +62,7 @@ class TrainingData:
     valid: list[tuple[Clip, int]]
     places: Places | None = None
     full_band: list[Clip] = field(default_factory=list)
+    waves: Waves = field(default_factory=Waves)
 
     def __post_init__(self) -> None:
         self.voice_pool, self.background_pool = Pool(self.voices), Pool(self.background, len(self.voices))

@@ -31,14 +31,17 @@ def melody(frames: int, centre: float, rng: Generator) -> np.ndarray:
     return np.clip(centre * 2 ** ((stepped + glide * (gliding - stepped) + vibrato) / 12), LOWEST, HIGHEST)
 
 
-def sing(wave: Samples, f0: np.ndarray, voiced: np.ndarray, centre: float, rng: Generator) -> Song:
-    """The same words around the note `centre`, with the louder vowels drawn out. `f0` is the speech's own."""
+def sing(wave: Samples, f0: np.ndarray, voiced: np.ndarray, centre: float, rng: Generator, longest: float = 4) -> Song:
+    """The same words around the note `centre`. `f0` is the speech's own.
+
+    The louder vowels are drawn out, by up to `longest` times their length.
+    """
     world, samples = require("pyworld", "Singing"), wave.astype(np.float64)
     spoken, times = (f0 * voiced).astype(np.float64), np.arange(len(f0)) / _SECOND
     envelope, breath = (analyse(samples, spoken, times, SAMPLE_RATE) for analyse in (world.cheaptrick, world.d4c))
     loudness = envelope.sum(1)
     held = ndimage.gaussian_filter1d((voiced & (loudness > np.median(loudness[voiced]))).astype(float), 1)
-    clock = np.cumsum(1 + rng.uniform(1, 4) * held)
+    clock = np.cumsum(1 + rng.uniform(1, longest) * held)
     origin = np.interp(np.arange(int(clock[-1])), clock - clock[0], np.arange(len(f0)))
     below, share = np.minimum(origin.astype(int), len(f0) - 2), np.minimum(origin % 1, 1)[:, None]
     envelope, breath = (part[below] ** (1 - share) * part[below + 1] ** share for part in (envelope, breath))

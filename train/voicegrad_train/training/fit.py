@@ -23,12 +23,14 @@ from ..corpus.batches import TrainingData
 from ..corpus.cache import FeatureCache
 from ..corpus.places import Places
 from ..corpus.preparation import open_cache, prepare, with_plain_content
+from ..corpus.waves import Waves
 from ..objectives.acoustic.conversion import ConversionObjective
 from ..objectives.acoustic.mel_enhancer import MelEnhancerObjective
 from ..objectives.acoustic.perceptual import PerceptualLosses
 from ..objectives.acoustic.pitch import TrackerObjective
 from ..objectives.acoustic.reconstruction import EncoderObjective
 from ..objectives.acoustic.revoicing import with_revoiced
+from ..objectives.acoustic.separator import SeparatorObjective
 from ..objectives.acoustic.speaker_encoder import PREFIX, SpeakerEncoder, SpeakerObjective
 from ..objectives.base import Objective
 from ..objectives.diffusion.annealer import AnnealerObjective
@@ -53,6 +55,7 @@ _KINDS: dict[str, tuple[Callable[..., Objective], set[str]]] = {
     "tracker": (TrackerObjective, {"tracker"}),
     "top_band": (TopBandObjective, {"top_band"}),
     "cleaner": (MelEnhancerObjective, {"cleaner"}),
+    "separator": (SeparatorObjective, {"separator"}),
     "encoder": (EncoderObjective, _SCORE),
     "score": (ScoreObjective, _SCORE),
     "annealer": (AnnealerObjective, _SCORE | {"annealer"}),
@@ -85,15 +88,19 @@ def fit(
     folders = recipe.data.rooms, recipe.data.noise
     places = Places.under(corpus, *folders) if any(folders) else None
     features = open_cache(cache or output / "cache", shape, processes.device, places)
-    ids, data = prepare(recipe, corpus, features, processes)
+    kinds = {stage.kind for stage in recipe.stages if only in (None, stage.name)}
+    if parent and recipe.keep_voices and kinds == {"separator"}:  # it reads no features, which take long to compute
+        ids, data = parent.config.speakers, TrainingData([], [], [], places, waves=Waves.under(corpus, recipe.data))
+    else:
+        ids, data = prepare(recipe, corpus, features, processes)
+        clips = " ".join(clip.source for speaker in data.voices + data.background for clip in speaker)
+        settings["recordings"] = hashlib.sha256(clips.encode()).hexdigest()
     config = new_config(recipe, shape, ids, data, parent)
     if processes.leads:
-        clips = " ".join(clip.source for speaker in data.voices + data.background for clip in speaker)
-        recordings = hashlib.sha256(clips.encode()).hexdigest()
-        run.begin({**settings, "voices": ids, "recordings": recordings})
+        run.begin({**settings, "voices": ids})
         if not run.start.exists():
             torch.manual_seed(recipe.seed)
-            write_tensors(run.start, initial_networks(config, data, parent).state_dict())
+            write_tensors(run.start, initial_networks(config, data, parent, recipe.keep_voices).state_dict())
     processes.wait()
 
     for i, stage in enumerate(recipe.stages):
@@ -119,7 +126,7 @@ def _export(output: Path, config: Config, recipe: Recipe, run: Run, data: Traini
     if next((kind for kind in reversed(saved) if kind in _SCORE | {"annealer"}), None) in _SCORE:
         config = replace(config, architecture=replace(config.architecture, annealer_blocks=0))
         weights = {name: weight for name, weight in weights.items() if not name.startswith("annealer.")}
-    export(output, config, weights, run.start, data)
+    export(output, config, weights, run.start, None if recipe.keep_voices else data)
 
 
 def _hearing(
@@ -187,7 +194,7 @@ def _run_stage(
         def after_step(losses: dict[str, float]) -> None:
             for name, value in losses.items():
                 writer.add_scalar(f"loss/{name}", value, learner.step)
-            if learner.step % recipe.validate_every == 0 or learner.step == stage.steps:
+            if data.valid and (learner.step % recipe.validate_every == 0 or learner.step == stage.steps):
                 averaged.load_state_dict(learner.average, strict=False)
                 validate(averaged, data.valid, shape.schedule, shape.bnf, writer, learner.step)
             if learner.step % recipe.save_every == 0:

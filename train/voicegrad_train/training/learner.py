@@ -5,6 +5,7 @@ from collections import defaultdict
 import torch
 from torch import Tensor, nn
 
+from voicegrad_hub.networks.acoustic.separator import Separator
 from voicegrad_hub.networks.streaming.encoder import StreamingEncoder
 
 from ..recipe import Stage
@@ -21,7 +22,7 @@ def _optimisers(part: nn.Module, stage: Stage) -> list[torch.optim.Optimizer]:
         "expand.weight",
         "project.weight",
         "detail_inlet.weight",
-        *["inlet.weight"] * isinstance(part, StreamingEncoder),
+        *["inlet.weight"] * isinstance(part, StreamingEncoder | Separator),
     )
     inner = [name for name in learning if stage.optimiser == "muon" and name.endswith(suited)]
     matrices = [learning.pop(name) for name in inner]

@@ -52,7 +52,7 @@ class Run:
 
     def begin(self, settings: dict[str, Any]) -> None:
         self.check_settings(settings)
-        _write_json(self.folder / "run.json", {"format_version": RUN_FORMAT, **settings})
+        _write_json(self.folder / "run.json", {**self._recorded(), "format_version": RUN_FORMAT, **settings})
 
     def _recorded(self) -> dict[str, Any]:
         if not (file := self.folder / "run.json").exists():

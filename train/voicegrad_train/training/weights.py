@@ -1,5 +1,6 @@
 """Where a run's weights come from, and how they leave it as a checkpoint."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -11,6 +12,7 @@ from voicegrad_hub.hub.checkpoint import fill, read_checkpoint, write_checkpoint
 from voicegrad_hub.hub.locating import locate
 from voicegrad_hub.networks.bundle import Networks
 from voicegrad_hub.networks.config import FORMAT_VERSION, Architecture, Config, Voice
+from voicegrad_hub.networks.voices import PER_VOICE
 from voicegrad_hub.support.errors import VoiceGradError
 
 from ..corpus.batches import TrainingData, mel_statistics, pitch_range
@@ -45,6 +47,10 @@ def find_parent(recipe: Recipe, begun: Architecture | None = None) -> tuple[Arch
         raise VoiceGradError("A top_band stage needs model.top_band_blocks and data.full_band.")
     if "cleaner" in kinds and not (shape.cleaner_blocks and shape.reference_blocks):
         raise VoiceGradError("A cleaner stage needs model.cleaner_blocks and model.reference_blocks.")
+    if "separator" in kinds and not (shape.separator_blocks and recipe.data.music):
+        raise VoiceGradError("A separator stage needs model.separator_blocks and data.music.")
+    if recipe.keep_voices and not (parent and grows(parent.config.architecture, shape)):
+        raise VoiceGradError("With keep_voices, the recipe's [model] must be of the same kind as start_from's.")
     if "annealer" in kinds and not shape.annealer_blocks:
         raise VoiceGradError("An annealer stage needs model.annealer_blocks.")
     if kinds & {"listener", "live"} and not shape.live_blocks:
@@ -71,6 +77,11 @@ def find_parent(recipe: Recipe, begun: Architecture | None = None) -> tuple[Arch
 def new_config(
     recipe: Recipe, shape: Architecture, ids: list[str], data: TrainingData, parent: Parent | None
 ) -> Config:
+    datasets = tuple(dict.fromkeys((*recipe.datasets, *(parent.config.datasets if parent else ()))))
+    if recipe.keep_voices and parent:
+        if ids != parent.config.speakers:
+            raise VoiceGradError(f"With keep_voices, the voices must be {', '.join(parent.config.speakers)}.")
+        return replace(parent.config, architecture=shape, license=recipe.license, datasets=datasets, evaluation=None)
     described = {voice.id: voice.description for voice in parent.config.voices} if parent else {}
     described |= {voice.id: voice.description for voice in recipe.voices if voice.description}
     return Config(
@@ -80,13 +91,18 @@ def new_config(
         background_speakers=0 if shape.reference_blocks else len(data.background),
         sessions=max(clip.session for clips in data.voices for clip in clips),
         license=recipe.license,
-        datasets=tuple(dict.fromkeys((*recipe.datasets, *(parent.config.datasets if parent else ())))),
+        datasets=datasets,
     )
 
 
 @torch.no_grad()
-def initial_networks(config: Config, data: TrainingData, parent: Parent | None) -> Networks:
+def initial_networks(config: Config, data: TrainingData, parent: Parent | None, keep_voices: bool = False) -> Networks:
     networks = Networks(config)
+    if keep_voices and parent:
+        inherit(networks, config, parent.networks, parent.config)
+        theirs = parent.networks.state_dict()
+        networks.load_state_dict({name: theirs[name] for name in PER_VOICE if name in theirs}, strict=False)
+        return networks
     networks.pitch_range.copy_(torch.stack([pitch_range(clips) for clips in data.voices]))
     networks.statistics.mean, networks.statistics.std = mel_statistics(
         [clip for clips in data.voices for clip in clips]
@@ -102,8 +118,9 @@ def assemble(config: Config, weights: dict[str, Tensor], source: Path) -> Networ
     return networks
 
 
-def export(output: Path, config: Config, weights: dict[str, Tensor], source: Path, data: TrainingData) -> None:
-    """Write a checkpoint, rounded to half precision. A voice speaks in the pitch range of its own session."""
-    weights = {**weights, "pitch_range": torch.stack([pitch_range(clips) for clips in data.own_sessions()])}
+def export(output: Path, config: Config, weights: dict[str, Tensor], source: Path, data: TrainingData | None) -> None:
+    """Write a checkpoint, rounded to half precision. Given `data`, a voice gets the pitch range of its own session."""
+    if data:
+        weights = {**weights, "pitch_range": torch.stack([pitch_range(clips) for clips in data.own_sessions()])}
     write_checkpoint(output, config, assemble(config, weights, source).half().float())
     write_card(output, config)

@@ -9,8 +9,10 @@ from pathlib import Path
 from voicegrad_hub.support.terminal import run, say
 
 _REPORTS = (
-    "parallel unseen room real-rooms hard languages singing learned references top-band paper levels controls".split()
-)
+    "parallel unseen room real-rooms hard languages learned references vocoder singing background turns top-band "
+    "paper levels controls"
+).split()
+_FIGURES = "mos dnsmos similarity identity leak cer mcd".split()
 
 
 def _fit(arguments: argparse.Namespace) -> None:
@@ -54,6 +56,14 @@ def _count(text: str) -> int:
     return int(text)
 
 
+def _limit(text: str) -> tuple[str, int]:
+    """A report's name, or "" for every report, and a count."""
+    report, _, count = text.rpartition("=")
+    if report and report not in _REPORTS:
+        raise argparse.ArgumentTypeError(f"there is no report {report!r}; there are {', '.join(_REPORTS)}")
+    return report, _count(count)
+
+
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="voicegrad-train", description="Train and measure VoiceGrad models.")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
@@ -83,12 +93,26 @@ def _parser() -> argparse.ArgumentParser:
     add.add_argument("--steps", type=_count, metavar="N", help="training steps (default: 400, or 1000 for format 1)")
     add.set_defaults(handler=_add_voice)
 
-    evaluate = commands.add_parser("evaluate", parents=[model], help="measure MOS, similarity, CER and MCD")
+    evaluate = commands.add_parser("evaluate", parents=[model], help="measure words, likeness and naturalness")
     evaluate.add_argument(
-        "--corpus", type=Path, required=True, metavar="DIR", help="holds test/, unseen/, voices/ and transcripts.tsv"
+        "--sources", type=Path, metavar="FOLDER", help="recordings to convert, with or without a transcripts.tsv"
     )
+    evaluate.add_argument("--corpus", type=Path, metavar="DIR", help="holds the folders that the chosen reports use")
     evaluate.add_argument("--split", default="test", help="test (the default), or valid for choosing settings")
-    evaluate.add_argument("--reports", nargs="+", choices=_REPORTS, help="(default: parallel unseen room)")
+    evaluate.add_argument(
+        "--reports",
+        nargs="+",
+        choices=_REPORTS,
+        metavar="REPORT",
+        help=f"{', '.join(_REPORTS)} (default: parallel unseen room; with --sources or --live, unseen)",
+    )
+    evaluate.add_argument(
+        "--figures",
+        nargs="+",
+        choices=_FIGURES,
+        metavar="FIGURE",
+        help=f"ask only the judges of these: {', '.join(_FIGURES)}",
+    )
     evaluate.add_argument("--speakers", nargs="+", metavar="ID", help="the voices to convert into (default: all)")
     evaluate.add_argument(
         "--references",
@@ -110,12 +134,24 @@ def _parser() -> argparse.ArgumentParser:
         "--verifier", type=Path, metavar="FILE.onnx", help="a speaker verifier, such as CAM++, for identity and leak"
     )
     evaluate.add_argument("--cache", type=Path, metavar="DIR", help="keeps the judges' verdicts from run to run")
-    evaluate.add_argument("--limit", type=_count, metavar="N", help="use only N sentences, clips or references")
+    evaluate.add_argument(
+        "--limit",
+        type=_limit,
+        nargs="+",
+        action="extend",
+        default=[],
+        metavar="[REPORT=]N",
+        help="use only N clips, sentences, speakers or conversations, evenly chosen: in every report, or in one",
+    )
     evaluate.add_argument("--precision", choices=["auto", "float32"], default="auto")
     evaluate.add_argument("--pictures", type=Path, default=Path(), metavar="DIR", help="where levels and top-band draw")
-    evaluate.add_argument("--record", action="store_true", help="write the figures into the checkpoint and its card")
+    evaluate.add_argument(
+        "--record", action="store_true", help="write the main figures into the checkpoint and its card"
+    )
     evaluate.add_argument("--live", action="store_true", help="convert through a stream")
-    evaluate.add_argument("--allow-fewer", action="store_true", help="let --record replace a row from more clips")
+    evaluate.add_argument(
+        "--allow-fewer", action="store_true", help="let --record replace a row that has more clips or figures"
+    )
     evaluate.set_defaults(handler=_evaluate)
     return parser
 

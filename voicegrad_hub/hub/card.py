@@ -2,13 +2,14 @@
 
 import json
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import yaml
 
-from ..networks.config import Architecture, Config, Figures
+from ..networks.config import Architecture, Config, Evaluation, Figures
 from ..support.files import replacing
 from ..support.text import markdown, table
 from .edits import read_card, stamped, updated
@@ -17,9 +18,10 @@ from .locating import CARD_FILE
 _METRICS = {
     "mos": "Distill-MOS",
     "similarity": "Speaker similarity",
+    "identity": "Identity",
+    "leak": "Leak",
     "cer_added": "CER added (%)",
     "mcd": "MCD (dB)",
-    "lfc": "LFC",
 }
 
 
@@ -33,27 +35,61 @@ def with_metadata(metadata: dict[str, Any], body: str) -> str:
     return f"---\n{yaml.safe_dump(metadata, sort_keys=False, width=1 << 30)}---\n\n{body}"
 
 
-def figures_table(rows: Sequence[Figures]) -> str:
-    def cell(value: float | None, source: float | None = None) -> str:
-        return "" if value is None else f"{value:.2f}" + ("" if source is None else f" ({source:.2f})")
+def figure_columns(rows: Sequence[Figures], title: str = "") -> dict[str, list[str]]:
+    """A table's cells, by their column's heading. A figure that was not measured is empty."""
 
-    verified = ["identity", "leak"] * any(row.identity is not None for row in rows)
-    return table(
-        ["", "clips", "MOS (source)", "DNSMOS (source)", "similarity", "CER added (source)", "MCD", "LFC", *verified],
-        [
-            [
-                row.name,
-                str(row.clips),
-                cell(row.mos, row.source_mos),
-                cell(row.dnsmos, row.source_dnsmos),
-                f"{row.similarity:.3f}",
-                cell(row.cer_added, row.source_cer),
-                cell(row.mcd),
-                cell(row.lfc),
-                *("" if (value := getattr(row, key)) is None else f"{value:.3f}" for key in verified),
-            ]
-            for row in rows
-        ],
+    def cell(value: float | None, source: float | None = None, digits: int = 2) -> str:
+        return "" if value is None else f"{value:z.{digits}f}" + ("" if source is None else f" ({source:.2f})")
+
+    return {
+        title: [row.name for row in rows],
+        "clips": [str(row.clips) for row in rows],
+        "CER added (source)": [cell(row.cer_added, row.source_cer) for row in rows],
+        **{key: [cell(getattr(row, key), digits=3) for row in rows] for key in ("similarity", "identity", "leak")},
+        "MOS (source)": [cell(row.mos, row.source_mos) for row in rows],
+        "DNSMOS (source)": [cell(row.dnsmos, row.source_dnsmos) for row in rows],
+        "MCD": [cell(row.mcd) for row in rows],
+        "LFC": [cell(row.lfc) for row in rows],
+    }
+
+
+def columns_table(columns: Mapping[str, list[str]]) -> str:
+    """In Markdown, without the columns that are empty."""
+    filled = {heading: cells for heading, cells in columns.items() if any(cells)}
+    return table(list(filled), [list(row) for row in zip(*filled.values(), strict=True)])
+
+
+def headline(rows: Sequence[Figures]) -> list[Figures]:
+    """The rows for a card. Earlier releases also stored one for each voice and each language."""
+    kept = []
+    for row in rows:
+        if row.name.endswith("-languages, mean") and not row.languages:
+            prefix = row.name.removesuffix("mean")
+            codes = [each.name.removeprefix(prefix) for each in rows if each.name.startswith(prefix) and each != row]
+            kept.append(replace(row, languages=tuple(codes)))
+        elif row.languages or not re.search(", into |, target's intonation$|-languages, ", row.name):
+            kept.append(row)
+    return kept
+
+
+def _figures(evaluation: Evaluation | None) -> str:
+    """Between comments that name the weights, so that the table can be found again in a section that was edited."""
+    if evaluation is None:
+        return "<!-- Figures of no weights -->\n\nThese weights have not been measured.\n\n<!-- End of the figures -->"
+    columns = figure_columns(headline(evaluation.rows))
+    shown = columns_table({name: cells for name, cells in columns.items() if name not in ("DNSMOS (source)", "LFC")})
+    weights = re.sub(r"\W", "", evaluation.weights)[:16]
+    return f"<!-- Figures of the weights {weights} -->\n\n{shown}\n\n<!-- End of the figures -->"
+
+
+def _without_other_figures(card: str, evaluation: Evaluation | None) -> str:
+    """An owner's edits are kept, but not the figures of other weights that stand among them."""
+    current = _figures(evaluation)
+    return re.sub(
+        r"^(<!-- Figures of [\w ]+ -->)$.*?^<!-- End of the figures -->$",
+        lambda old: old[0] if current.startswith(old[1]) else current,
+        card,
+        flags=re.DOTALL | re.MULTILINE,
     )
 
 
@@ -74,7 +110,7 @@ def _results(rows: Sequence[Figures]) -> list[dict[str, Any]]:
 
 def _languages(rows: Sequence[Figures]) -> list[str]:
     """English, and those that were measured."""
-    found = (re.fullmatch(r".*-languages, ([a-z]{2,3})(-\w+)?", row.name) for row in rows)
+    found = (re.fullmatch(r"([a-z]{2,3})(-\w+)?", code) for row in rows for code in row.languages)
     return list(dict.fromkeys(["en", *(match[1] for match in found if match)]))
 
 
@@ -90,21 +126,19 @@ def _lines_for(shape: Architecture, body: str) -> str:
 def render_card(config: Config, repo_id: str | None) -> str:
     _, header, body = template("model_card.md").read_text(encoding="utf-8").split("---\n", 2)
     body = _lines_for(config.architecture, body)
-    languages = _languages(config.evaluation.rows if config.evaluation else ())
-    metadata = {**yaml.safe_load(header), "language": languages, "license": config.license}
+    rows = headline(config.evaluation.rows if config.evaluation else ())
+    metadata = {**yaml.safe_load(header), "language": _languages(rows), "license": config.license}
     if config.license == "other":  # a recipe's default, for which the Hub wants a name
         metadata["license_name"] = "unspecified"
     if hub_ids := [dataset.hub_id for dataset in config.datasets if dataset.hub_id]:
         metadata["datasets"] = hub_ids
-    if config.evaluation:
-        metadata["model-index"] = [{"name": repo_id or "VoiceGrad", "results": _results(config.evaluation.rows)}]
+    if rows:
+        metadata["model-index"] = [{"name": repo_id or "VoiceGrad", "results": _results(rows)}]
     credits = [f"- **{markdown(dataset.name)}**. {markdown(dataset.credit)}" for dataset in config.datasets]
     values = {
         "model": json.dumps(repo_id or "path/to/this/folder"),  # quoted as ruff formats the bundled card
         "voices": table(["id", "description"], [[voice.id, voice.description] for voice in config.voices]),
-        "figures": figures_table(config.evaluation.rows)
-        if config.evaluation
-        else "These weights have not been measured.",
+        "figures": _figures(config.evaluation),
         "credits": "\n".join(credits) or "The recipe named no data sets.",
         "content_model": markdown(config.architecture.content_model),
     }
@@ -114,6 +148,6 @@ def render_card(config: Config, repo_id: str | None) -> str:
 def write_card(folder: Path, config: Config, repo_id: str | None = None) -> None:
     """Write the card, or bring the one that is there up to date without losing its owner's edits."""
     old, card = read_card(folder / CARD_FILE), render_card(config, repo_id)
-    if (card := updated(old, card)) != old:
+    if (card := _without_other_figures(updated(old, card), config.evaluation)) != old:
         with replacing(folder / CARD_FILE) as partial:
             partial.write_text(card, encoding="utf-8", errors="surrogateescape", newline="\n")

@@ -62,9 +62,9 @@ class Figures:
 
     name: str
     clips: int
-    mos: float
-    source_mos: float
-    similarity: float
+    mos: float | None = None
+    source_mos: float | None = None
+    similarity: float | None = None
     dnsmos: float | None = None
     source_dnsmos: float | None = None
     cer_added: float | None = None
@@ -73,6 +73,7 @@ class Figures:
     lfc: float | None = None
     identity: float | None = None
     leak: float | None = None
+    languages: tuple[str, ...] = ()  # those that it is the mean of
 
 
 @dataclass(frozen=True)

@@ -1,102 +1,93 @@
 """`voicegrad-train evaluate`: which reports to make, and where they go."""
 
 import argparse
-from collections.abc import Iterator
-from dataclasses import replace
+from collections.abc import Callable
 from pathlib import Path
 
 from voicegrad_hub import VoiceGrad, VoiceGradError
-from voicegrad_hub.hub.card import figures_table
 from voicegrad_hub.hub.locating import locate
-from voicegrad_hub.networks.config import Figures
-from voicegrad_hub.support.terminal import say
 
-from . import anyone, full_band, reports
-from .conditions import CONDITIONS, REAL_ROOM, ROOM, SUNG
-from .trials import Evaluator, Trial
+from . import background, full_band, learned, paper, reports, turns
+from .figures import Report, for_card
+from .material import Material
+from .record import record, weights_in
+from .trials import FIGURES, Evaluator, Request, parallel_trials
 from .verdicts import Panel
 from .verifier import Verifier
 
-_NEED_PARALLEL = {"parallel", "paper", "levels", "controls"}
-_LIVE = {"unseen", "room", "real-rooms", "hard", "languages", "learned"}
-_CONDITIONS: dict[str, list[str | None]] = {
-    "unseen": [None],
-    "room": [ROOM],
-    "real-rooms": [REAL_ROOM],
-    "hard": [condition for condition in CONDITIONS if condition not in (ROOM, SUNG)],
+Reports = dict[str, Callable[[Evaluator, Request], Report]]
+
+FOR_THE_CARD: Reports = {
+    "parallel": reports.parallel,
+    "unseen": reports.unseen,
+    "room": reports.room,
+    "real-rooms": reports.real_rooms,
+    "hard": reports.hard,
+    "languages": reports.languages,
+    "learned": learned.learned,
 }
+OTHERS: Reports = {
+    "references": learned.references,
+    "vocoder": learned.vocoder,
+    "singing": reports.singing,
+    "background": background.background,
+    "turns": turns.turns,
+    "top-band": full_band.report,
+    "paper": paper.paper,
+    "levels": paper.levels,
+    "controls": reports.controls,
+}
+_LIVE = FOR_THE_CARD.keys() - {"parallel"}
 
 
-def _rows(
-    evaluator: Evaluator, arguments: argparse.Namespace, wanted: list[str], strangers: str, targets: list[str]
-) -> Iterator[Figures]:
-    """The figures that a card can hold, but for the parallel ones."""
-    for report, conditions in _CONDITIONS.items():
-        for condition in conditions if report in wanted else ():
-            if not (trials := evaluator.open_trials(strangers, targets, arguments.voices_per_clip, condition)):
-                raise VoiceGradError(f"{evaluator.corpus / strangers} has no speaker other than the target.")
-            name = f"{strangers}, {condition or 'any speaker'}"
-            yield from reports.open_rows(evaluator, name, trials, each_voice=report == "unseen" and not evaluator.live)
-    if "languages" in wanted:
-        yield from anyone.language_rows(evaluator, targets)
-    if "learned" in wanted:
-        yield from anyone.learned_rows(evaluator, strangers, arguments.clips_per_voice)
+def _check(arguments: argparse.Namespace) -> None:
+    if not arguments.corpus and not arguments.sources:
+        raise VoiceGradError("Give --sources, a folder of recordings, or --corpus.")
+    for option in ("corpus", "sources", "references"):
+        if (folder := getattr(arguments, option)) and not folder.is_dir():
+            raise VoiceGradError(f"--{option} must be a folder, and {folder} is not one.")
+    if arguments.record and arguments.model and not Path(arguments.model).is_dir():
+        raise VoiceGradError("--record writes into the checkpoint, so --model must be a folder.")
+    if arguments.live and not set(arguments.reports or ()) <= _LIVE:
+        raise VoiceGradError(f"With --live, the reports are {', '.join(sorted(_LIVE))}.")
+    if not arguments.verifier and {"identity", "leak"} & set(arguments.figures or ()):
+        raise VoiceGradError("Identity and leak need --verifier.")
 
 
-def _tables(
-    evaluator: Evaluator,
-    arguments: argparse.Namespace,
-    wanted: list[str],
-    strangers: str,
-    targets: list[str],
-    parallel: list[Trial],
-) -> Iterator[str]:
-    if "paper" in wanted:
-        yield reports.paper_table(evaluator, parallel)
-    if "controls" in wanted:
-        yield reports.control_table(evaluator, parallel)
-    if "singing" in wanted:
-        yield anyone.singing_table(evaluator, strangers, targets)
-    if "references" in wanted:
-        yield anyone.reference_table(evaluator, strangers, arguments.clips_per_voice)
-    if {"levels", "top-band"} & set(wanted):
-        arguments.pictures.mkdir(parents=True, exist_ok=True)
-    if "top-band" in wanted:
-        yield full_band.resynthesis_table(evaluator)
-        yield full_band.voices_table(evaluator, strangers, targets, arguments.clips_per_voice)
-        trial = evaluator.open_trials(strangers, targets, 1)[0]
-        full_band.plot_top_band(evaluator, trial, arguments.pictures / "top-band.png")
-        say(f"Drew top-band.png in {arguments.pictures}.")
-    if "levels" in wanted:
-        reports.plot_journey(evaluator, parallel[0], arguments.pictures / "journey.png")
-        reports.plot_levels(evaluator, parallel, arguments.pictures / "levels.png")
-        say(f"Drew journey.png and levels.png in {arguments.pictures}.")
+def _default_reports(material: Material, targets: list[str], live: bool) -> list[str]:
+    if live or material.sources:
+        return ["unseen"]
+    parallel = material.has(material.split) and parallel_trials(material, Request(targets))
+    if not parallel:
+        return ["unseen", "room"]
+    return ["parallel", "unseen", "room"] if material.strangers_folder.is_dir() else ["parallel"]
 
 
 def evaluate(arguments: argparse.Namespace) -> None:
-    corpus, split = arguments.corpus, arguments.split
-    if arguments.record and arguments.model and not Path(arguments.model).is_dir():
-        raise VoiceGradError("--record writes into the checkpoint, so --model must be a folder.")
+    _check(arguments)
     panel = Panel(arguments.cache, Verifier(arguments.verifier) if arguments.verifier else None)
+    weights = weights_in(locate(arguments.model)) if arguments.record else ""
     model = VoiceGrad.from_pretrained(arguments.model, device="auto", precision=arguments.precision)
-    references = [arguments.references] if arguments.references else [corpus / "voices", corpus / f"{split}-studio"]
-    evaluator = Evaluator(model, corpus, references, arguments.limit, split, panel, arguments.live)
-    targets = arguments.speakers or model.speakers
-    parallel = evaluator.parallel_trials(split, targets)
-    strangers = "unseen" if split == "test" else split
-    wanted = arguments.reports or ["parallel"] * bool(parallel) + ["unseen", "room"] * (corpus / strangers).is_dir()
-    if arguments.live and not set(wanted := arguments.reports or ["unseen"]) <= _LIVE:
-        raise VoiceGradError(f"With --live, the reports are {', '.join(sorted(_LIVE))}.")
-    if not wanted or (not parallel and _NEED_PARALLEL & set(wanted)):
-        raise VoiceGradError(
-            f"{corpus / split} has no sentence, as files of one name, read by a voice and another speaker."
-        )
+    targets = list(dict.fromkeys(arguments.speakers or model.speakers))
+    if unknown := [target for target in targets if target not in model.speakers]:
+        raise VoiceGradError(f"There is no voice {unknown[0]!r}. The model has: {', '.join(model.speakers)}.")
+    material = Material(arguments.corpus, arguments.sources, arguments.references, arguments.split)
+    evaluator = Evaluator(model, material, panel, arguments.figures or FIGURES, arguments.live)
+    wanted, limits = arguments.reports or _default_reports(material, targets, arguments.live), dict(arguments.limit)
+    request = Request(targets, None, arguments.voices_per_clip, arguments.clips_per_voice, arguments.pictures)
 
-    rows = list(reports.parallel_rows(evaluator, split, parallel)) if "parallel" in wanted else []
-    if rows := rows + list(_rows(evaluator, arguments, wanted, strangers, targets)):
-        rows = [replace(row, name=f"live, {row.name}") if arguments.live else row for row in rows]
-        print(figures_table(rows), end="\n\n", flush=True)
-        if arguments.record:
-            reports.record(locate(arguments.model), rows, arguments.allow_fewer)
-    for table in _tables(evaluator, arguments, wanted, strangers, targets, parallel):
-        print(table, end="\n\n", flush=True)
+    def make(name: str) -> Report:
+        try:
+            report = (FOR_THE_CARD | OTHERS)[name](evaluator, request._replace(limit=limits.get(name, limits.get(""))))
+        except VoiceGradError as error:
+            raise VoiceGradError(f"Cannot make the report {name!r}. {error}") from error
+        if report.text:
+            print(report.text, end="\n\n", flush=True)
+        return report
+
+    rows = [for_card(row) for name in FOR_THE_CARD if name in wanted for row in make(name).for_card]
+    if arguments.record and rows:
+        record(locate(arguments.model), weights, rows, arguments.allow_fewer)
+    for name in OTHERS:
+        if name in wanted:
+            make(name)

@@ -3,7 +3,7 @@
 Other voices and speeds are resynthesised by WORLD, so they only stand in for real speech.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import numpy as np
@@ -23,11 +23,17 @@ def through_a_room(wave: Samples, seed: int) -> Samples:
     return augment.through_opus(augment.add_noise(augment.reverberate(wave, rng, 0.4, 0), rng, 15, 3), 24_000)
 
 
-def through_a_real_room(wave: Samples, seed: int, where: places.Places) -> Samples:
-    """A measured response as it is, and a recorded noise 12 dB down."""
+def through_a_real_room(wave: Samples, seed: int, where: places.Places, chatter: Sequence[Samples] = ()) -> Samples:
+    """A measured response as it is, and 12 dB down a recorded noise, or `chatter`: clips that are all said at once."""
     rng = np.random.default_rng(seed)
     room, noise = (files[rng.integers(len(files))] for files in (where.rooms, where.noises))
-    return standardise(places.mix(places.convolve(wave, places.response(room)), places.noise(noise), 12))
+    response = places.response(room)
+    if chatter:
+        voices = [np.resize(np.roll(standardise(each), rng.integers(len(each))), len(wave)) for each in chatter]
+        other = places.convolve(np.sum(voices, axis=0), response)
+    else:
+        other = places.noise(noise)
+    return standardise(places.mix(places.convolve(wave, response), other, 12))
 
 
 def sung(wave: Samples, seed: int) -> Samples:
@@ -60,7 +66,7 @@ def resynthesise(
     return standardise(world.synthesize(f0, envelope, breath, SAMPLE_RATE, _FRAME_MS / speed).astype(np.float32))
 
 
-ROOM, REAL_ROOM, SUNG = "through a room", "through a real room", "sung"
+ROOM, REAL_ROOM, CHATTER, SUNG = "through a room", "through a real room", "among other people", "sung"
 CONDITIONS: dict[str, Callable[[Samples, int], Samples]] = {
     ROOM: through_a_room,
     "by telephone": by_telephone,

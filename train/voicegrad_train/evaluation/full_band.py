@@ -1,6 +1,6 @@
 """Measuring the top band: against the recording that it was taken from, and against real studio clips."""
 
-from functools import partial
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -8,16 +8,19 @@ import soxr
 import torch
 from matplotlib.figure import Figure
 
+from voicegrad_hub import VoiceGrad
 from voicegrad_hub.audio.mel import SAMPLE_RATE, Samples, power, stft
 from voicegrad_hub.audio.speech_level import speech_rms, standardise
 from voicegrad_hub.conversion.output_rate import at_rate
-from voicegrad_hub.conversion.settings import Speaker
 from voicegrad_hub.networks.waveform.top_band import FULL_RATE
+from voicegrad_hub.support.terminal import say
 from voicegrad_hub.support.text import table
 
 from ..corpus.full_band import read_full_band
-from . import judges
-from .trials import Evaluator, Trial
+from . import figures
+from .learned import USUAL, opening
+from .material import evenly
+from .trials import Evaluator, Request, Trial, open_trials
 from .verdicts import Judged
 
 _SIZE = 1536  # samples, so that eight bins make 250 Hz
@@ -47,11 +50,11 @@ def top_band(waves: list[Samples]) -> tuple[float, float, float]:
     return shares[0], shares[1], float(np.abs(np.diff(bands)).max())
 
 
-def resynthesis_table(evaluator: Evaluator) -> str:
+def resynthesis_table(evaluator: Evaluator, request: Request) -> str:
     rows, model = [], evaluator.model
-    for name, files in evaluator.speakers(f"{evaluator.split}-studio").items():
+    for name, files in evaluator.material.speakers(f"{evaluator.material.split}-studio").items():
         distances = []
-        for file in files[: evaluator.limit]:
+        for _, file in evenly({name: files})[: request.limit]:
             real, highest = read_full_band(file)
             narrow = soxr.resample(real, FULL_RATE, SAMPLE_RATE)
             made = model.vocode(model.mel((SAMPLE_RATE, narrow)))[: len(narrow)]
@@ -60,50 +63,46 @@ def resynthesis_table(evaluator: Evaluator) -> str:
                 wide = at_rate(engine, made, FULL_RATE, len(made) / SAMPLE_RATE, torch.Generator().manual_seed(0))
             plain = soxr.resample(made, SAMPLE_RATE, FULL_RATE)
             distances.append([log_spectral_distance(real, each, highest) for each in (wide, plain)])
-        rows.append([name, *(f"{distance:.2f}" for distance in np.mean(distances, axis=0))])
-    return table(["log-spectral distance above 8 kHz", "ours", "plain resampling"], rows)
+        rows.append([name, str(len(distances)), *(f"{distance:.2f}" for distance in np.mean(distances, axis=0))])
+    return table(["log-spectral distance above 8 kHz", "clips", "ours", "plain resampling"], rows)
 
 
-def voices_table(evaluator: Evaluator, strangers: str, targets: list[str], clips_per_voice: int) -> str:
-    """Each voice says the same clips. It says half as many others to be judged at 16 kHz, with and without the band."""
+def voices_table(evaluator: Evaluator, request: Request) -> str:
+    """Every voice says the same clips."""
+    material, model = evaluator.material, evaluator.model
     studio = {
         name: [read_full_band(file) for file in files]
-        for name, files in evaluator.speakers(f"{evaluator.split}-studio").items()
+        for name, files in material.speakers(f"{material.split}-studio").items()
     }
     found = {f"real {name}": [wave for wave, _ in clips] for name, clips in studio.items() if clips[0][1] > 16_000}
     found = {"real, all": [wave for waves in found.values() for wave in waves], **found}
-    trials = evaluator.open_trials(strangers, targets, 1)
-    files, pairs, texts = [trial.source for trial in trials], [], []
-    name, reference = next(iter(evaluator.speakers(f"{evaluator.split}-references").items()))
-    voices: dict[str, Speaker] = {
-        **{target: target for target in targets},
-        f"learned {name}": evaluator.model.learn_voice(reference[:2]),
-    }
-    said, judged = files[:: -(-len(files) // clips_per_voice)], -(-clips_per_voice // 2)
-    for turn, (name, voice) in enumerate(voices.items()):
-        convert = partial(evaluator.model.convert, speaker=voice, seed=0)
-        found[name] = [convert(file, sample_rate=FULL_RATE).audio for file in said]
-        for file in (files[(turn + i * len(voices)) % len(files)] for i in range(judged)):
-            back = soxr.resample(convert(file, sample_rate=FULL_RATE).audio, FULL_RATE, SAMPLE_RATE)
-            pairs.append([Judged(wave, evaluator.panel) for wave in (convert(file).audio, back)])
-            texts.append(evaluator.texts.get(file, ""))
-    rows = [[name, *(f"{figure:.1f}" for figure in top_band(waves))] for name, waves in found.items()]
-    verdicts = [
-        [
-            name,
-            f"{np.mean([each.mos for each in side]):.3f}",
-            f"{judges.character_error_rate(texts, [each.heard for each in side]):.2f}",
-        ]
-        for name, side in zip(
-            ("made at 16 kHz", "made at 48 kHz, and brought back"), zip(*pairs, strict=True), strict=True
-        )
+    voices = {target: target for target in request.targets}
+    if material.has(f"{material.split}-references"):
+        name, files = next(iter(material.people.items()))
+        voices[f"learned {name}"] = evaluator.learned(Judged(opening(files, USUAL)[0], evaluator.panel))
+    said = [evaluator.clip(file) for _, file in evenly(material.strangers)[: request.clips_per_voice]]
+    for name, voice in voices.items():
+        found[name] = [_wide(model, clip, voice) for clip in said]
+    rows = [
+        [name, str(len(waves)), *(f"{figure:.1f}" for figure in top_band(waves))]
+        for name, waves in found.items()
+        if waves
     ]
-    return "\n\n".join(
-        [
-            table(["dB", "8 to 16 kHz", "on s and sh", "seam"], rows),
-            table([f"{len(pairs)} clips", "MOS", "CER"], verdicts),
-        ]
-    )
+    return table(["dB", "clips", "8 to 16 kHz", "on s and sh", "seam"], rows)
+
+
+def _wide(model: VoiceGrad, clip: Judged, voice: str) -> Samples:
+    return model.convert((SAMPLE_RATE, clip.wave), voice, seed=clip.seed, sample_rate=FULL_RATE, progress=False).audio
+
+
+def round_trip_table(evaluator: Evaluator, trials: list[Trial]) -> str:
+    """Whether the top band harms what is under it. The judges hear only 16 kHz."""
+    narrow, back = evaluator.run("top-band", trials), []
+    for each in narrow:
+        wave = soxr.resample(_wide(evaluator.model, each.source, each.trial.target), FULL_RATE, SAMPLE_RATE)
+        back.append(replace(each, converted=Judged(wave, evaluator.panel)))
+    groups = {"made at 16 kHz": narrow, "made at 48 kHz, and brought back": back}
+    return figures.report("top-band", groups, evaluator.figures & {"mos", "cer"}).text
 
 
 def plot_top_band(evaluator: Evaluator, trial: Trial, path: Path) -> None:
@@ -121,3 +120,16 @@ def plot_top_band(evaluator: Evaluator, trial: Trial, path: Path) -> None:
     )
     axis.set(xlabel="seconds", ylabel="kHz")
     figure.savefig(path, dpi=80)
+
+
+def report(evaluator: Evaluator, request: Request) -> figures.Report:
+    trials = open_trials(evaluator.material.strangers, request._replace(voices_per_clip=1))
+    tables = (
+        resynthesis_table(evaluator, request),
+        voices_table(evaluator, request),
+        round_trip_table(evaluator, trials),
+    )
+    request.pictures.mkdir(parents=True, exist_ok=True)
+    plot_top_band(evaluator, trials[0], request.pictures / "top-band.png")
+    say(f"Drew top-band.png in {request.pictures}.")
+    return figures.Report("\n\n".join(tables))

@@ -92,6 +92,20 @@ def capped_error_rate(texts: list[str], heard: list[str]) -> float:
     return 100 * float(np.mean([min(jiwer.cer(text, said), 1) for text, said in plain]))
 
 
+def melody(wave: Samples) -> tuple[float, float] | None:
+    """The median F0 in Hz, and the semitones from its 10th to its 90th percentile."""
+    track = _pitch_tracker().detect(wave * (0.5 / max(np.abs(wave).max(), 1e-12)), SAMPLE_RATE, fmin=50, fmax=700)
+    if not len(voiced := track.pitch_hz[track.confidence > 0.7]):
+        return None
+    low, median, high = np.percentile(voiced, (10, 50, 90)).tolist()
+    return median, 12 * math.log2(high / low)
+
+
+@cache
+def _pitch_tracker() -> Any:
+    return _judge("swift_f0").SwiftF0(threads=torch.get_num_threads(), spin=False)
+
+
 def in_tune(source: Samples, converted: Samples) -> tuple[int, int, int]:
     """Of the source's voiced frames: how many there are, stay voiced, and stay within 50 cents."""
     theirs, ours = (

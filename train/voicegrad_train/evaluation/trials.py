@@ -1,41 +1,50 @@
-"""Converting a corpus's held-out speech, and judging the results."""
+"""Choosing what to convert, and converting it."""
 
-from collections.abc import Sequence
+import os
+import warnings
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from itertools import permutations
-from operator import attrgetter
 from pathlib import Path
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import numpy as np
 import soxr
 from tqdm import tqdm
 
-from voicegrad_hub import VoiceGrad, VoiceGradError
-from voicegrad_hub.audio.decoding.reading import find_recordings, read
+from voicegrad_hub import VoiceGrad, VoiceGradError, VoiceGradWarning
+from voicegrad_hub.audio.decoding.reading import read
 from voicegrad_hub.audio.mel import SAMPLE_RATE, Samples
-from voicegrad_hub.networks.config import Figures
-from voicegrad_hub.networks.waveform.top_band import FULL_RATE
 
-from ..corpus.places import Places
-from ..corpus.speakers import find_speakers
-from ..corpus.transcripts import read_transcripts
 from . import judges
-from .conditions import CONDITIONS, REAL_ROOM, through_a_real_room
+from .conditions import CHATTER, CONDITIONS, REAL_ROOM, through_a_real_room
+from .material import Material, evenly, shuffled
 from .verdicts import Judged, Panel, RealVoice
 
-_REFERENCE_CLIPS = 20
-_BLOCK = FULL_RATE // 100  # samples
+LIKENESS = frozenset({"similarity", "identity", "leak"})
+FIGURES = LIKENESS | {"mos", "dnsmos", "cer", "mcd"}
 
-Item = TypeVar("Item")
+_LIVE_RATE, _LIVE_BLOCK = 48_000, 480  # Hz, and samples
+_LONGEST = 60  # seconds of a clip; the judges' memory grows with more
+_CHATTERERS = 3
+
+
+class Request(NamedTuple):
+    """How much one report converts, and into which voices."""
+
+    targets: list[str]
+    limit: int | None = None
+    voices_per_clip: int = 1
+    clips_per_voice: int = 2
+    pictures: Path = Path()
 
 
 class Trial(NamedTuple):
     source: Path
+    speaker: str  # the source's
     target: str
     reading: Path | None = None  # the target's own, of the same sentence
-    condition: str | None = None  # which of CONDITIONS the source is put through
+    condition: str | None = None  # what the source is put through
     seed: int = 0  # the condition's
     language: str | None = None  # None is English, by the English recogniser
 
@@ -46,8 +55,8 @@ class Outcome:
     text: str | None
     source: Judged
     converted: Judged
-    target: RealVoice
-    mcd_and_lfc: tuple[float, float] | None
+    target: RealVoice  # without clips, if there is no real speech of it
+    reading: Judged | None = None
 
     @property
     def similarity(self) -> float:
@@ -62,138 +71,132 @@ class Outcome:
         """How much more like the source the conversion is than the target's real speech is."""
         return float((self.converted.embedding - self.target.embedding) @ self.source.embedding)
 
-
-def mean(outcomes: list[Outcome], figure: str) -> float:
-    """Of an attribute such as "converted.mos". No other judge is asked."""
-    return float(np.mean([attrgetter(figure)(each) for each in outcomes]))
-
-
-def cer_added_and_source(outcomes: list[Outcome]) -> tuple[float, float] | tuple[None, None]:
-    if not (read_out := [each for each in outcomes if each.text]):
-        return None, None
-    texts = [each.text or "" for each in read_out]
-    rate = judges.capped_error_rate if read_out[0].trial.language else judges.character_error_rate
-    source = rate(texts, [each.source.heard for each in read_out])
-    return rate(texts, [each.converted.heard for each in read_out]) - source, source
+    @property
+    def mcd_and_lfc(self) -> tuple[float, float] | None:
+        return judges.mcd_and_lfc(self.converted.cepstra, self.reading.cepstra) if self.reading else None
 
 
-def mean_mcd_and_lfc(outcomes: list[Outcome]) -> tuple[float, float] | tuple[None, None]:
-    if not (parallel := [each.mcd_and_lfc for each in outcomes if each.mcd_and_lfc]):
-        return None, None
-    mcd, lfc = np.mean(parallel, axis=0).tolist()
-    return mcd, lfc
+def parallel_trials(material: Material, request: Request) -> list[Trial]:
+    """Sentences that two speakers read, which is to say two files of one name, in both directions."""
+    speakers = {name: {file.stem: file for file in files} for name, files in material.speakers(material.split).items()}
+    return [
+        Trial(speakers[source][stem], source, target, speakers[target][stem])
+        for source, target in permutations(speakers, 2)
+        if target in request.targets
+        for stem in shuffled(speakers[source].keys() & speakers[target].keys())[: request.limit]
+    ]
 
 
-def summarise(name: str, outcomes: list[Outcome], second_opinion: bool = True) -> Figures:
-    verified = outcomes[0].converted.panel.verifier
-    return Figures(
-        name,
-        len(outcomes),
-        mean(outcomes, "converted.mos"),
-        mean(outcomes, "source.mos"),
-        mean(outcomes, "similarity"),
-        mean(outcomes, "converted.dnsmos") if second_opinion else None,
-        mean(outcomes, "source.dnsmos") if second_opinion else None,
-        *cer_added_and_source(outcomes),
-        *mean_mcd_and_lfc(outcomes),
-        mean(outcomes, "identity") if verified else None,
-        mean(outcomes, "leak") if verified else None,
-    )
+def open_trials(speakers: Mapping[str, Sequence[Path]], request: Request, condition: str | None = None) -> list[Trial]:
+    """Each clip into `voices_per_clip` of the voices other than its own, which take turns."""
+    targets, count, trials = request.targets, request.voices_per_clip, []
+    clips = [(speaker, file) for speaker, file in evenly(speakers) if set(targets) != {speaker}]
+    for i, (speaker, file) in enumerate(clips[: request.limit]):
+        turn = i * count % len(targets)
+        others = [target for target in targets[turn:] + targets[:turn] if target != speaker]
+        trials += [Trial(file, speaker, target, condition=condition, seed=i) for target in others[:count]]
+    if not trials:
+        raise VoiceGradError(f"The sources have no speaker other than the target, {targets[0]!r}.")
+    return trials
 
 
 class Evaluator:
+    """Reads each clip, learns each voice and makes each conversion once, whichever reports ask for it.
+
+    `figures` are those of FIGURES that may be measured. With `live`, each clip goes through a new stream.
+    """
+
     def __init__(
-        self,
-        model: VoiceGrad,
-        corpus: Path,
-        references: Sequence[Path],
-        limit: int | None = None,
-        split: str = "test",
-        panel: Panel | None = None,
-        live: bool = False,
+        self, model: VoiceGrad, material: Material, panel: Panel, figures: Collection[str] = FIGURES, live: bool = False
     ) -> None:
-        """`references` hold a folder of real speech for each voice; the first that has a voice is used.
+        self.model, self.material, self.panel, self.live = model, material, panel, live
+        self.figures = frozenset(figures) - (set() if panel.verifier else {"identity", "leak"})
+        self._clips: dict[Path, Judged] = {}
+        self._cut_short: set[Path] = set()
+        self._real_voices: dict[str, RealVoice] = {}
+        self._learned: dict[str, Any] = {}
+        self._conversions: dict[tuple[str, str, str], Judged] = {}
 
-        With `live`, each clip goes through a new stream, at 48 kHz and 10 ms at a time.
-        """
-        self.model, self.corpus, self.references, self.limit = model, corpus, references, limit
-        self.split, self.panel, self.live = split, panel or Panel(), live
-        self._real: dict[tuple[Path, str | None, int], Judged] = {}
-        self._prints: dict[str, RealVoice] = {}
-        self.texts = read_transcripts(corpus)
+    def row_name(self, folder: Path, detail: str) -> str:
+        """A card has one row of each name."""
+        return f"{'live, ' * self.live}{Path(os.path.abspath(folder)).name}, {detail}"
 
-    @cached_property
-    def places(self) -> Places:
-        return Places.under(self.corpus, f"{self.split}-rooms", f"{self.split}-noise")
+    def clip(self, file: Path) -> Judged:
+        if file not in self._clips:
+            if not (wave := read(file))[: _LONGEST * SAMPLE_RATE].any():
+                raise VoiceGradError(f"Cannot measure {file}: it is silent.")
+            if len(wave) > _LONGEST * SAMPLE_RATE:
+                message = f"Only the first {_LONGEST} s of {file} are measured, without a transcript."
+                warnings.warn(message, VoiceGradWarning, stacklevel=2)
+                wave = wave[: _LONGEST * SAMPLE_RATE].copy()
+                self._cut_short.add(file)
+            self._clips[file] = Judged(wave, self.panel)
+        return self._clips[file]
 
-    def speakers(self, folder: str) -> dict[str, list[Path]]:
-        return find_speakers(self.corpus / folder)
+    def text(self, file: Path) -> str | None:
+        """What is said in `clip(file)`, if that is known and CER is wanted."""
+        self.clip(file)
+        return self.material.text(file) if "cer" in self.figures and file not in self._cut_short else None
 
-    def some(self, items: list[Item]) -> list[Item]:
-        """At most `limit`, spread over them all."""
-        return items[:: -(-len(items) // self.limit)] if self.limit and items else items
+    def source(self, trial: Trial) -> Judged:
+        wave = self.clip(trial.source).wave
+        if trial.condition in (REAL_ROOM, CHATTER):
+            chatter = self._chatter(trial) if trial.condition == CHATTER else []
+            wave = through_a_real_room(wave, trial.seed, self.material.places, chatter)
+        elif trial.condition:
+            wave = CONDITIONS[trial.condition](wave, trial.seed)
+        return Judged(wave, self.panel, trial.language)
 
-    def parallel_trials(self, split: str, targets: list[str]) -> list[Trial]:
-        """Every sentence that two speakers read, which is to say two files of one name, in both directions."""
-        speakers = {name: {file.stem: file for file in files} for name, files in self.speakers(split).items()}
-        return [
-            Trial(speakers[source][stem], target, speakers[target][stem])
-            for source, target in permutations(speakers, 2)
-            if target in targets
-            for stem in sorted(speakers[source].keys() & speakers[target].keys())[: self.limit]
-        ]
+    def _chatter(self, trial: Trial) -> list[Samples]:
+        """A clip each of a few of the other speakers."""
+        rng = np.random.default_rng(trial.seed)
+        others = [files for name, files in self.material.strangers.items() if name != trial.speaker]
+        chosen = [others[i] for i in rng.permutation(len(others))[:_CHATTERERS]]
+        return [self.clip(files[rng.integers(len(files))]).wave for files in chosen]
 
-    def open_trials(self, split: str, targets: list[str], per_clip: int, condition: str | None = None) -> list[Trial]:
-        """Every clip into `per_clip` of the voices other than its own, which take turns."""
-        clips = [(name, file) for name, files in self.speakers(split).items() for file in files]
-        trials = []
-        for i, (speaker, file) in enumerate(self.some(clips)):
-            turn = i * per_clip % len(targets)
-            others = [target for target in targets[turn:] + targets[:turn] if target != speaker]
-            trials += [Trial(file, target, condition=condition, seed=i) for target in others[:per_clip]]
-        return trials
+    def real_voice(self, voice: str) -> RealVoice:
+        if voice not in self._real_voices:
+            files = self.material.real_clips(voice) if self.figures & LIKENESS else []
+            self._real_voices[voice] = RealVoice([Judged(read(file), self.panel) for file in files])
+        return self._real_voices[voice]
 
-    def real(self, file: Path, condition: str | None = None, seed: int = 0, language: str | None = None) -> Judged:
-        key = file, condition, seed
-        if key not in self._real:
-            wave = read(file)
-            if condition == REAL_ROOM:
-                wave = through_a_real_room(wave, seed, self.places)
-            elif condition:
-                wave = CONDITIONS[condition](wave, seed)
-            self._real[key] = Judged(wave, self.panel, language)
-        return self._real[key]
+    def learned(self, reference: Judged) -> Any:
+        if reference.digest not in self._learned:
+            self._learned[reference.digest] = self.model.learn_voice((SAMPLE_RATE, reference.wave))
+        return self._learned[reference.digest]
 
-    def real_voice(self, waves: list[Samples]) -> RealVoice:
-        return RealVoice([Judged(wave, self.panel) for wave in waves])
+    def convert(self, source: Judged, voice: str | dict[str, float] | Judged, **settings: Any) -> Judged:
+        """Into an offered voice, a blend, or the voice that is learned from a reference."""
+        key = source.digest, voice.digest if isinstance(voice, Judged) else repr(voice), repr(sorted(settings.items()))
+        if key not in self._conversions:
+            speaker, seed = self.learned(voice) if isinstance(voice, Judged) else voice, source.seed
+            if self.live:
+                wave = self._streamed(source.wave, speaker, seed)
+            else:
+                wave = self.model.convert(
+                    (SAMPLE_RATE, source.wave), speaker, seed=seed, progress=False, **settings
+                ).audio
+            self._conversions[key] = Judged(wave, self.panel, source.language)
+        return self._conversions[key]
 
-    def _print(self, voice: str) -> RealVoice:
-        if voice not in self._prints:
-            if not (files := next(filter(None, (find_recordings(each / voice) for each in self.references)), None)):
-                raise VoiceGradError(f"Similarity needs real recordings of {voice!r} in {self.references[0] / voice}.")
-            spread = np.unique(
-                np.linspace(0, len(files) - 1, _REFERENCE_CLIPS).round().astype(int)
-            )  # over every session
-            self._prints[voice] = self.real_voice([read(files[i]) for i in spread])
-        return self._prints[voice]
+    def _streamed(self, wave: Samples, speaker: Any, seed: int) -> Samples:
+        stream = self.model.stream(speaker, sample_rate=_LIVE_RATE, seed=seed)
+        wide = soxr.resample(wave, SAMPLE_RATE, _LIVE_RATE)
+        made = [stream.push(block) for block in np.split(wide, range(_LIVE_BLOCK, len(wide), _LIVE_BLOCK))]
+        return soxr.resample(np.concatenate([*made, stream.flush()])[-len(wide) :], _LIVE_RATE, SAMPLE_RATE)
 
-    def _convert(self, wave: Samples, **settings: Any) -> Samples:
-        if not self.live:
-            return self.model.convert((SAMPLE_RATE, wave), progress=False, **settings).audio
-        stream, wide = self.model.stream(sample_rate=FULL_RATE, **settings), soxr.resample(wave, SAMPLE_RATE, FULL_RATE)
-        made = [stream.push(block) for block in np.split(wide, range(_BLOCK, len(wide), _BLOCK))]
-        return soxr.resample(np.concatenate([*made, stream.flush()])[-len(wide) :], FULL_RATE, SAMPLE_RATE)
+    def outcome(
+        self,
+        trial: Trial,
+        voice: dict[str, float] | Judged | None = None,
+        real: RealVoice | None = None,
+        **settings: Any,
+    ) -> Outcome:
+        """`voice` is what to convert into and `real` what to compare with, where they are not the trial's target."""
+        source, reading = self.source(trial), self.clip(trial.reading) if trial.reading else None
+        converted = self.convert(source, voice or trial.target, **settings)
+        target = real or self.real_voice(trial.target)
+        return Outcome(trial, self.text(trial.source), source, converted, target, reading)
 
-    def run(self, label: str, trials: list[Trial], likeness: RealVoice | None = None, **settings: Any) -> list[Outcome]:
-        """`likeness` is the voice print to compare with, where it is not that of a trial's target."""
-        outcomes = []
-        for seed, trial in enumerate(tqdm(trials, label, leave=False, disable=None)):
-            source = self.real(trial.source, trial.condition, trial.seed, trial.language)
-            audio = self._convert(source.wave, **{"speaker": trial.target, "seed": seed, **settings})
-            converted = Judged(audio, self.panel, trial.language)
-            wanted = self._print(trial.target) if likeness is None else likeness
-            distance = (
-                judges.mcd_and_lfc(converted.cepstra, self.real(trial.reading).cepstra) if trial.reading else None
-            )
-            outcomes.append(Outcome(trial, self.texts.get(trial.source), source, converted, wanted, distance))
-        return outcomes
+    def run(self, label: str, trials: list[Trial], **settings: Any) -> list[Outcome]:
+        return [self.outcome(trial, **settings) for trial in tqdm(trials, label, leave=False, disable=None)]

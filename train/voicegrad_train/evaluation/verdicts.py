@@ -47,6 +47,7 @@ class Judged:
     def __init__(self, wave: Samples, panel: Panel, language: str | None = None) -> None:
         self.wave, self.panel, self.language = wave, panel, language
         self.digest = hashlib.sha256(wave.tobytes()).hexdigest()[:32]
+        self.seed = int(self.digest[:7], 16)  # for converting it, whichever report does
 
     def _verdict(self, method: str, judge: Callable[[Samples], Any]) -> Any:
         """A change to a judge needs a new name for its `method`, or stored verdicts would outlive it."""
@@ -80,7 +81,16 @@ class Judged:
 
     @cached_property
     def cepstra(self) -> tuple[np.ndarray, np.ndarray]:
-        return judges.cepstra(self.wave)
+        cepstra, f0 = self._verdict("cepstra", lambda wave: [each.tolist() for each in judges.cepstra(wave)])
+        return np.array(cepstra), np.array(f0)
+
+    def in_tune_with(self, source: "Judged") -> list[int]:
+        return list(self._verdict(f"in_tune-{source.digest}", lambda wave: judges.in_tune(source.wave, wave)))
+
+    @property
+    def melody(self) -> tuple[float, float] | None:
+        found = self._verdict("melody", judges.melody)
+        return (found[0], found[1]) if found else None
 
 
 def _direction(vectors: list[np.ndarray]) -> np.ndarray:

@@ -1,16 +1,19 @@
 """How much of each channel goes into the one that is converted."""
 
 from collections.abc import Callable, Iterable, Iterator
+from itertools import islice
 
 import numpy as np
 
 from ..mel import Samples
-from .speech_finding import speaks, speech_evidence
+from .speech_finding import FRAME_SECONDS, speaks, speech_evidence
 from .timeline import Block
 
 _QUIET = 1e-3  # of the loudest channel's energy
 _SAME, _COPY, _UNRELATED = 0.9, 0.9999, 0.3  # correlations
 _PAUSE = 15  # frames either side of a syllable that an echo of it may reach
+_IN_STEP = 0.7  # the correlation between the loudness curves of two microphones that hear one voice
+_JUDGED = 4  # blocks, by which a batch is told
 
 
 def mix(blocks: Callable[[], Iterable[Block]], channels: int) -> tuple[Samples, list[int]]:
@@ -52,3 +55,22 @@ def _unlike(evidence: np.ndarray, kept: np.ndarray, likeness: np.ndarray) -> np.
     theirs = np.convolve(sure[:, kept].any(axis=1), np.ones(3))[1:-1] > 0
     shared = (sure & theirs[:, None]).sum(axis=0) / np.maximum(sure.sum(axis=0), 1)
     return (likeness[kept].max(axis=0) < _UNRELATED) & (shared < _SAME)
+
+
+def looks_batched(blocks: Iterable[Block]) -> bool:
+    """Whether two channels hold different speech at the same time. The two sides of a call take turns instead."""
+    first = list(islice(blocks, _JUDGED))
+    rate, channels = first[0][0], first[0][1].shape[1]
+    if channels == 1 or len(samples := np.concatenate([block for _, block in first])) < rate:
+        return False
+    hop = round(FRAME_SECONDS * rate)
+    loudness = samples[: len(samples) // hop * hop].reshape(-1, hop, channels).std(axis=1, dtype=np.float64)
+    loudness -= loudness.mean(axis=0)
+    loudness /= np.linalg.norm(loudness, axis=0) + 1e-300
+    if not (apart := (loudness.T @ loudness < _IN_STEP) & ~np.eye(channels, dtype=bool)).any():
+        return False
+    evidence = speech_evidence(first, channels)
+    near = [np.convolve(sure, np.ones(2 * _PAUSE + 1)) > 0 for sure in (evidence == 1).T]
+    talking = np.array(near, float) * speaks(evidence)[:, None]
+    together = talking @ talking.T
+    return bool((apart & (together > 0.5 * np.minimum.outer(together.diagonal(), together.diagonal()))).any())

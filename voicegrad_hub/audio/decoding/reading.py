@@ -3,9 +3,11 @@
 import math
 import numbers
 import warnings
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, contextmanager
 from itertools import groupby
-from typing import NamedTuple
+from typing import IO, NamedTuple
 
 import numpy as np
 import soxr
@@ -13,15 +15,17 @@ import soxr
 from ...support.errors import AudioError, VoiceGradError, VoiceGradWarning
 from ..folders import find_recordings
 from ..mel import SAMPLE_RATE, Samples
+from ..video.footage import Footage
 from .files import Recording
+from .interrupts import heeding_interrupts
 from .limits import MAX_CHANNELS, MAX_SECONDS, TooLong, check_length, check_rate
-from .mixing import mix
+from .mixing import looks_batched, mix
 from .report import Report
 from .sources import Source, array_blocks, name_of, opened
 from .speech_finding import speech_evidence
 from .timeline import Block
 
-__all__ = ["MAX_SECONDS", "Source", "find_recordings", "read", "read_timed"]
+__all__ = ["MAX_SECONDS", "Sound", "Source", "find_recordings", "read", "read_timed", "reading"]
 
 _BLOCK = 1 << 18  # frames
 _DC_STEP = 1024  # samples
@@ -32,6 +36,37 @@ class _Mono(NamedTuple):
     wave: Samples
     seconds: float
     report: Report
+    blocks: Callable[[], Iterable[Block]]  # decodes it again
+    rate: int  # the highest in it
+    weights: Samples  # of each channel in `wave`, where it has most
+    full_scale: float
+
+
+class Sound:
+    """A source that has been read and is still open. `wave` is what `read` gives, and `seconds` its exact length."""
+
+    def __init__(self, name: str, mono: _Mono, file: tuple[IO[bytes], int] | None) -> None:
+        self.name, self.wave, self.seconds = name, mono.wave, mono.seconds
+        self.rate, self.weights = mono.rate, mono.weights
+        self._blocks, self._full_scale = mono.blocks, mono.full_scale
+        self._file, self._offsets = file, mono.report.offsets
+
+    def as_recorded(self, rate: int) -> Samples:
+        """(samples, channels), decoded straight into one new array. At `self.rate`, no sample is changed.
+
+        Where parts of a file have fewer channels, a single one goes to left and right, and the rest are silent.
+        """
+        samples, filled = np.zeros((max(round(self.seconds * rate), 1), len(self.weights)), np.float32), 0
+        with _naming(self.name):
+            for block in resampled(self._blocks(), rate):
+                block, width = block[: len(samples) - filled], max(block.shape[1], 2)
+                samples[filled : (filled := filled + len(block)), :width] = block / np.float32(self._full_scale)
+        return samples
+
+    def footage(self) -> Footage | None:
+        """Where its pictures can be found later, if it has any."""
+        with _naming(self.name):
+            return Footage.of(self.name, *self._file, self._offsets) if self._file and self._offsets else None
 
 
 def read(source: Source, max_seconds: float = MAX_SECONDS, track: int | None = None) -> Samples:
@@ -49,23 +84,48 @@ def read_timed(
 
     Decoding stops soon after the `first` seconds.
     """
+    with reading(source, max_seconds, track, first) as sound:
+        return sound.wave, sound.seconds
+
+
+@contextmanager
+def reading(
+    source: Source, max_seconds: float = MAX_SECONDS, track: int | None = None, first: float = math.inf
+) -> Iterator[Sound]:
+    """Read as `read_timed` does, and keep the source open, so that it can also be had as it was recorded."""
     if track is not None and (isinstance(track, bool) or not isinstance(track, numbers.Integral) or track < 1):
         raise VoiceGradError(f"The track must be a whole number, counted from 1, not {track!r}.")
     name = name_of(source)
-    try:
-        with opened(source, max_seconds) as given:
+    with ExitStack() as stack:
+        with _naming(name):
+            given = stack.enter_context(opened(source, max_seconds))
             if isinstance(given, tuple):
                 _check_track(track, 1)
                 mono = _mono(lambda _: _first(array_blocks(*given), first), max_seconds)
+                if looks_batched(array_blocks(*given)):
+                    mono.report.remarks.append(
+                        f"its {given[1].shape[1]} channels look like a batch of separate clips, but were mixed into "
+                        "one; convert each clip by itself"
+                    )
+                sound = Sound(name, mono, None)
             else:
+                start = given.tell()
                 mono = _best_track(Recording(given, max_seconds), track, max_seconds, first)
+                sound = Sound(name, mono, (given, start))
+        if findings := mono.report.findings():
+            warnings.warn(f"In {name}: {'; '.join(findings)}.", VoiceGradWarning, stacklevel=4)
+        yield sound
+
+
+@contextmanager
+def _naming(name: str) -> Iterator[None]:
+    try:
+        with heeding_interrupts():
+            yield
     except AudioError as error:
         raise AudioError(f"Cannot read {name}: {error}.") from error.__cause__
     except OSError as error:
         raise AudioError(f"Cannot read {name}: {(error.strerror or str(error)).lower()}.") from error
-    if findings := mono.report.findings():
-        warnings.warn(f"In {name}: {'; '.join(findings)}.", VoiceGradWarning, stacklevel=2)
-    return mono.wave, mono.seconds
 
 
 def _first(blocks: Iterable[Block], seconds: float) -> Iterator[Block]:
@@ -128,28 +188,41 @@ def _checked(blocks: Iterable[Block], max_seconds: float) -> Iterator[Block]:
         raise AudioError("it holds no samples")
 
 
+def resampled(blocks: Iterable[Block], rate: int) -> Iterator[Samples]:
+    """Each block's (frames, channels) at one rate."""
+    for (own, channels), run in groupby(blocks, key=lambda block: (block[0], block[1].shape[1])):
+        if own == rate:
+            yield from (block for _, block in run)
+            continue
+        resampler = soxr.ResampleStream(own, rate, channels)
+        yield from (resampler.resample_chunk(np.ascontiguousarray(block)) for _, block in run)
+        yield resampler.resample_chunk(np.zeros((0, channels), np.float32), last=True)
+
+
 def _mono(blocks: Callable[[Report], Iterable[Block]], max_seconds: float) -> _Mono:
     """Sound with several channels is decoded again, so that only one channel at 16 kHz is ever in memory."""
-    parts, seconds, mixes, report = [], 0.0, {1: np.ones(1, np.float32)}, Report()
-    for rate, run in groupby(_checked(blocks(report), max_seconds), key=lambda block: block[0]):
-        resampler = soxr.ResampleStream(rate, SAMPLE_RATE, 1) if rate != SAMPLE_RATE else None
-        frames = 0
-        for _, block in run:
+    frames, mixes, report = Counter[int](), {1: np.ones(1, np.float32)}, Report()
+
+    def again() -> Iterator[Block]:
+        return _checked(blocks(Report()), max_seconds)
+
+    def mixed() -> Iterator[Block]:
+        for rate, block in _checked(blocks(report), max_seconds):
             if (channels := block.shape[1]) not in mixes:
-                mixes[channels], drowning = mix(lambda: _checked(blocks(Report()), max_seconds), channels)
+                mixes[channels], drowning = mix(again, channels)
                 report.remarks += [f"channel {n} is louder than the speech and was left out" for n in drowning]
-            mono = block[:, 0] if channels == 1 else np.einsum("fc,c->f", block, mixes[channels])
-            parts.append(resampler.resample_chunk(np.ascontiguousarray(mono)) if resampler else mono)
-            frames += len(block)
-        if resampler:
-            parts.append(resampler.resample_chunk(np.zeros(0, np.float32), last=True))
-        seconds += frames / rate
+            frames[rate] += len(block)
+            yield rate, block if channels == 1 else np.einsum("fc,c->f", block, mixes[channels])[:, None]
+
+    parts = [part[:, 0] for part in resampled(mixed(), SAMPLE_RATE)]
+    seconds = sum(count / rate for rate, count in frames.items())
     length = max(round(seconds * SAMPLE_RATE), 1)
     wave = np.concatenate([*parts, np.zeros(max(length - sum(map(len, parts)), 0), np.float32)])[:length]
     _remove_offset(wave)
-    if (peak := max(wave.max(), -wave.min())) > 8:  # floats on an integer's scale
-        wave /= 32768 if 256 < peak <= 40000 else peak
-    return _Mono(wave, seconds, report)
+    full_scale = 1.0
+    if (peak := float(max(wave.max(), -wave.min()))) > 8:  # floats on an integer's scale
+        wave /= (full_scale := 32768 if 256 < peak <= 40000 else peak)
+    return _Mono(wave, seconds, report, again, max(frames), mixes[max(mixes)], full_scale)
 
 
 def _remove_offset(wave: Samples) -> None:

@@ -1,0 +1,1 @@
+"""A video with new sound: its pictures are copied, and never decoded."""

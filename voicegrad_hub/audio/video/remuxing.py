@@ -1,0 +1,216 @@
+"""Writing a source's pictures, subtitles and chapters beside new sound."""
+
+import heapq
+import os
+import warnings
+from bisect import bisect_right
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from ...support.errors import AudioError, VoiceGradWarning
+from ..mel import Samples
+from ..writing import TAG, add_sound, creating, encoded, fitted, stored_rate
+from .footage import Footage, no_pictures
+from .subtitles import Rewrite, add_subtitles
+
+if TYPE_CHECKING:
+    from av import AudioStream, Packet, VideoStream
+    from av.container import InputContainer, OutputContainer
+    from av.stream import Stream
+
+# Each name's container, and the codec of its sound. Matroska cannot trim the padding that AAC adds to the end.
+_CONTAINERS = {".mp4": ("mp4", "aac"), ".mov": ("mov", "aac"), ".mkv": ("matroska", "flac")}
+VIDEO_FORMATS = tuple(_CONTAINERS)
+VIDEO_RATE = 48_000  # Hz
+_KEPT_TAGS = ("title", "language", "timecode")  # others may name the speaker or the place, or describe the old sound
+# ISO 639-2 has two codes for these languages. MP4 uses the first, and the other containers the second.
+_BIBLIOGRAPHIC = dict(
+    pair.split(":")
+    for pair in "bod:tib ces:cze cym:wel deu:ger ell:gre eus:baq fas:per fra:fre hye:arm isl:ice kat:geo mkd:mac "
+    "mri:mao msa:may mya:bur nld:dut ron:rum slk:slo sqi:alb zho:chi".split()
+)
+_RESTART = 1.0  # seconds; a clock that goes back so far has begun again
+
+
+class _Track(NamedTuple):
+    stream: "Stream"
+    rewrite: Rewrite | None = None
+
+
+def is_video(path: Path) -> bool:
+    return path.suffix.lower() in _CONTAINERS
+
+
+def check_video(path: Path, footage: Footage) -> None:
+    """Raise now what `write_video` would raise about these pictures, by copying them all to nowhere."""
+    with _writing(path, footage):
+        _remux(footage, os.devnull, path.suffix.lower(), np.zeros((VIDEO_RATE // 10, 1), np.float32), VIDEO_RATE)
+
+
+def write_video(path: Path, footage: Footage, audio: Samples, rate: int, stored: int, fine: bool = False) -> None:
+    """`audio` is at `rate`, and is stored at `stored` if the codec has that. The file appears whole or not at all."""
+    audio = fitted(audio, path)
+    with creating(path) as partial, _writing(path, footage):
+        left_out = _remux(footage, f"file:{partial}", path.suffix.lower(), audio, rate, stored, fine)
+        if left_out:  # before the file appears, for those who make warnings errors
+            warnings.warn(f"Left out of {path}: {'; '.join(left_out)}.", VoiceGradWarning, stacklevel=3)
+
+
+@contextmanager
+def _writing(path: Path, footage: Footage) -> Iterator[None]:
+    import av
+
+    try:
+        if footage.is_at(path):
+            raise AudioError("it is the source, whose sound would be lost. Choose another name")
+        yield
+    except AudioError as error:
+        raise AudioError(f"Cannot write {path}: {error}.") from error.__cause__
+    except av.FFmpegError as error:
+        if isinstance(error, OSError):
+            raise
+        cause = f"the pictures of {footage.name} cannot be copied into it ({str(error.strerror).lower()})"
+        raise AudioError(f"Cannot write {path}: {cause}{_advice(path.suffix.lower())}.") from error
+
+
+def _advice(suffix: str) -> str:
+    return "" if suffix == ".mkv" else ". Try .mkv, which holds most kinds"
+
+
+def _remux(
+    footage: Footage, target: str, suffix: str, audio: Samples, rate: int, stored: int = VIDEO_RATE, fine: bool = False
+) -> list[str]:
+    """Say what was left out."""
+    import av
+
+    container, codec = _CONTAINERS[suffix]
+    index_first = {} if container == "matroska" or target == os.devnull else {"movflags": "+faststart"}
+    with footage.opened() as source, av.open(target, "w", container, container_options=index_first) as output:
+        origin = max(source.start_time or 0, 0) / av.time_base
+        tracks = _add_pictures(source, output, footage.name, suffix)
+        sound = add_sound(output, codec, stored_rate(".m4a", stored) if codec == "aac" else stored, audio.shape[1])
+        if codec == "flac":
+            sound.format = av.AudioFormat("s32" if fine else "s16")
+        if len(source.streams.audio) == 1:
+            _describe(sound, source.streams.audio[0])
+        sound.disposition = av.stream.Disposition.default
+        left_out = _add_the_rest(source, output, tracks, origin)
+        packets = _copied(source, tracks, origin, footage.name), _timed(sound, audio, rate, footage, origin)
+        for _, packet in heapq.merge(*packets, key=lambda timed: timed[0]):
+            output.mux(packet)
+    return left_out
+
+
+def _describe(new: "Stream", old: "Stream") -> None:
+    new.metadata.update({key.lower(): text for key, text in old.metadata.items() if key.lower() in _KEPT_TAGS})
+    if old.language in _BIBLIOGRAPHIC and new.container.format.name != "mp4":
+        new.metadata["language"] = _BIBLIOGRAPHIC[old.language]
+    new.disposition = old.disposition
+
+
+def _is_film(stream: "VideoStream") -> bool:
+    """An album's cover is also a stream of pictures."""
+    return not stream.disposition & type(stream.disposition).attached_pic
+
+
+def _add_pictures(source: "InputContainer", output: "OutputContainer", name: str, suffix: str) -> dict[int, _Track]:
+    """The new tracks, by the index of the old. A template brings the rotation and the colours with it."""
+    tracks = {}
+    for old in filter(_is_film, source.streams.video):
+        if not old.codec_context:
+            raise AudioError(f"the pictures of {name} are in an unknown codec")
+        codec = old.codec_context.codec.canonical_name
+        try:
+            new = output.add_stream_from_template(old, opaque=True)
+        except ValueError as error:
+            raise AudioError(f"{suffix} cannot hold the {codec} pictures of {name}{_advice(suffix)}") from error
+        if codec in ("hevc", "prores") and "mov" in source.format.name and suffix != ".mkv":
+            new.codec_tag = old.codec_tag  # Apple's players go by it
+        if old.sample_aspect_ratio:
+            new.codec_context.sample_aspect_ratio = old.sample_aspect_ratio
+        _describe(new, old)
+        tracks[old.index] = _Track(new)
+    if not tracks:
+        raise no_pictures(name)
+    return tracks
+
+
+def _add_the_rest(
+    source: "InputContainer", output: "OutputContainer", tracks: dict[int, _Track], origin: float
+) -> list[str]:
+    """Add subtitles to `tracks`, and fonts, chapters and tags to the file. Say what is left out."""
+    left_out = []
+    if (others := len(source.streams.audio) - 1) > 0:
+        tracks_left = "1 other sound track" if others == 1 else f"{others} other sound tracks"
+        left_out.append(f"{tracks_left}, which may hold the old voice")
+    for number, old in enumerate(source.streams.subtitles, 1):
+        if added := add_subtitles(output, old):
+            _describe(added[0], old)
+            tracks[old.index] = _Track(*added)
+        else:
+            left_out.append(f"subtitle track {number}, which this format cannot hold")
+    if output.format.name == "matroska":
+        for attachment in source.streams.attachments:
+            output.add_stream_from_template(attachment)
+    chapters = source.chapters()
+    for chapter in chapters:
+        shift = round(origin / (chapter["time_base"] or 1))
+        chapter["start"], chapter["end"] = max(chapter["start"] - shift, 0), max(chapter["end"] - shift, 0)
+    output.set_chapters(chapters)
+    output.metadata.update({key.lower(): text for key, text in source.metadata.items() if key.lower() in _KEPT_TAGS})
+    output.metadata["comment"] = TAG
+    return left_out
+
+
+def _copied(
+    source: "InputContainer", tracks: dict[int, _Track], origin: float, name: str
+) -> Iterator[tuple[float, "Packet"]]:
+    """The packets of these tracks, each with its time in seconds from `origin`."""
+    latest: dict[int, int] = {}
+    now = 0.0
+    for old in source.demux([source.streams[index] for index in tracks]):
+        index = old.stream.index
+        stream, rewrite = tracks[index]
+        if not old.size or not (packet := rewrite(old) if rewrite else old):
+            continue
+        tick = packet.time_base
+        shift = round(origin / tick)
+        if packet.dts is not None:
+            dts = packet.dts - shift
+            if index in latest and dts <= latest[index]:
+                if stream.type == "video" and (latest[index] - dts) * tick > _RESTART:
+                    raise _restarted(name, now)
+                dts = latest[index] + 1  # MP4 takes no two packets at one time
+            packet.dts = latest[index] = dts
+            now = float(dts * tick) if stream.type == "video" else now
+        if packet.pts is not None:
+            packet.pts = packet.pts - shift if packet.dts is None else max(packet.pts - shift, packet.dts)
+        packet.stream = stream
+        yield now, packet
+
+
+def _timed(
+    stream: "AudioStream", audio: Samples, rate: int, footage: Footage, origin: float
+) -> Iterator[tuple[float, "Packet"]]:
+    """The sound's packets, with the timestamps that the old sound had there, gaps and drift included."""
+    starts, offsets = np.array(footage.offsets).T
+    if len(back := np.flatnonzero(np.diff(offsets) < -_RESTART)):
+        raise _restarted(footage.name, starts[back[0] + 1])
+    early = min(max(round((origin - offsets[0]) * rate), 0), len(audio) - 1)  # a decoder's samples from before the start
+    latest = -np.inf
+    for packet in encoded(stream, audio[early:], rate):
+        if packet.pts is not None:
+            at = float(packet.pts * packet.time_base) + early / rate
+            at += offsets[max(bisect_right(starts, at + 1e-4) - 1, 0)] - origin
+            packet.pts = packet.dts = latest = int(max(round(at / packet.time_base), latest + stream.rate // 500))
+        yield float(latest * packet.time_base), packet
+
+
+def _restarted(name: str, seconds: float) -> AudioError:
+    return AudioError(
+        f"the clock of {name} starts again at {seconds:.1f} s, as in files that were joined. Convert each by itself"
+    )

@@ -30,6 +30,7 @@ class Repo:
     sleep_time: int | None = None
     commits: dict = field(default_factory=lambda: {"0" * 40: {}})
     branches: dict = field(default_factory=lambda: {"main": "0" * 40})
+    pull_requests: list = field(default_factory=list)  # the branch that each is against
     variables: dict = field(default_factory=dict)
 
     @property
@@ -68,6 +69,7 @@ class _Handler(BaseHTTPRequestHandler):
             rf"/api/spaces/{_REPO}/variables": self.add_space_variable,
             rf"/api/spaces/{_REPO}/hardware": self.request_space_hardware,
             rf"/api/models/{_REPO}/tree/([^/]+)": self.list_repo_tree,
+            rf"/api/models/{_REPO}": self.model_info,
             rf"/(spaces/)?{_REPO}/resolve/([^/]+)/(.+)": self.hf_hub_download,
         }
         for pattern, route in routes.items():
@@ -86,6 +88,9 @@ class _Handler(BaseHTTPRequestHandler):
         private = asked.get("visibility") == "private" or bool(asked.get("private"))
         self.hub.repos.setdefault((kind, name), Repo(private, asked.get("hardware"), asked.get("sleepTimeSeconds")))
         self.reply({"url": f"{self.hub.url}/{'spaces/' * (kind == 'space')}{name}"}, 409 if existed else 200)
+
+    def model_info(self, name):
+        self.reply({"id": name, "private": self.hub.repos["model", name].private})
 
     def validate_yaml(self):
         match = re.match(r"---\n(.*?)\n---\n", json.loads(self.body)["content"], re.DOTALL)
@@ -126,10 +131,14 @@ class _Handler(BaseHTTPRequestHandler):
             elif line["key"] == "deletedFile":
                 del files[value["path"]]
         commit = hashlib.sha1(repo.branches[branch].encode() + self.body).hexdigest()
+        url = f"{self.hub.url}/{'spaces/' * (kind == 'space')}{name}"
+        answer = {"commitOid": commit, "commitUrl": f"{url}/commit/{commit}"}
+        if "create_pr=1" in self.path:
+            repo.pull_requests.append(branch)
+            branch = f"refs/pr/{len(repo.pull_requests)}"
+            answer["pullRequestUrl"] = f"{url}/discussions/{len(repo.pull_requests)}"
         repo.commits[commit], repo.branches[branch] = files, commit
-        self.reply(
-            {"commitOid": commit, "commitUrl": f"{self.hub.url}/{'spaces/' * (kind == 'space')}{name}/commit/{commit}"}
-        )
+        self.reply(answer)
 
     def create_branch(self, name, branch):
         branches = self.hub.repos["model", name].branches

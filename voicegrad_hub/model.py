@@ -1,33 +1,41 @@
 """The `VoiceGrad` class."""
 
 import copy
+import os
 import threading
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
-from tqdm import tqdm
 
-from .audio.decoding.reading import MAX_SECONDS, Source, read, read_timed
+from .audio.decoding.reading import MAX_SECONDS, Source, read, reading
 from .audio.mel import HOP, N_MELS, SAMPLE_RATE, Samples
-from .conversion import pipeline
+from .conversion import whole
 from .conversion.adaptation.learning import learn
-from .conversion.adaptation.reference import gather_speech, read_reference
+from .conversion.adaptation.reference import gather_speech, listed, read_reference
+from .conversion.adaptation.voice_files import holds_a_voice, read_voice, suits
 from .conversion.analysis.recording import analyse, source_mel
+from .conversion.analysis.people import MOST_PEOPLE, Turn
+from .conversion.analysis.separation import separate
+from .conversion.casting import hear_people
 from .conversion.engine import Engine
 from .conversion.live.stream import Stream
 from .conversion.mel_conversion import convert_mel
 from .conversion.result import Conversion
-from .conversion.settings import Speaker, resolve
+from .conversion.scope import Cast, scope_of
+from .conversion.settings import Speaker, number, resolve
 from .conversion.vocoding import vocode
 from .hub.mixin import Pretrained
+from .networks.bundle import Networks
 from .networks.capabilities import Capabilities
-from .networks.config import Voice
-from .networks.voices import LearnedVoice, joined
+from .networks.config import Config, Voice
+from .networks.voices import LearnedVoice, joined, removed
 from .sampling.schedules import Schedule
 from .support.errors import VoiceGradError
+from .support.progress import shown
 
 _building = threading.Lock()
 
@@ -54,14 +62,16 @@ class VoiceGrad(Pretrained):
 
     @property
     def capabilities(self) -> Capabilities:
-        """What this checkpoint can do: its `samplers`, `bnf`, `learns_voices`, `streams` and `top_band`."""
+        """What this checkpoint can do: its `samplers`, and whether it `learns_voices`, `streams` and so on."""
         return Capabilities.of(self._config.architecture)
 
     def convert(
         self,
         audio: Source,
-        speaker: Speaker,
+        speaker: Cast,
         *,
+        background: str = "drop",
+        between: tuple[float, float] | None = None,
         sampler: str | None = None,
         start_level: int | None = None,
         bnf: bool | None = None,
@@ -74,7 +84,7 @@ class VoiceGrad(Pretrained):
         intonation: str | None = None,
         pitch_shift: float = 0.0,
         seed: int | None = None,
-        sample_rate: int = SAMPLE_RATE,
+        sample_rate: int | None = None,
         track: int | None = None,
         keep_steps: bool = False,
         max_seconds: float = MAX_SECONDS,
@@ -85,10 +95,16 @@ class VoiceGrad(Pretrained):
         Args:
             audio: A path; a file's bytes, or a binary file object; an array or tensor paired with its sample rate,
                 in either order; or a row of a `datasets` audio set.
-            speaker: A voice's id, what `learn_voice` gave, or a blend such as {"slt": 0.7, "bdl": 0.3}.
-            sampler: "fast" (the default), or the paper's "dpm" or "dsm", whose defaults are the paper's.
+            speaker: A voice's id, what `learn_voice` gave, or a blend such as {"slt": 0.7, "bdl": 0.3}. A list
+                gives one to each person, as `turns` counts them, and None in it leaves a person as recorded.
+            background: "keep" puts the music and noise back under the new voice.
+            between: The start and the end, in seconds, of the only stretch to convert. The rest stays as recorded.
+            sampler: "fast" (the default) is an acoustic model's prediction with a post-filter, and runs no denoiser.
+                "dpm" is the paper's reverse diffusion and "dsm" its Langevin dynamics, with the paper's defaults. The
+                bundled denoiser learned mostly from that acoustic model's own mels.
             start_level: L′. 20 for fast, 11 for dpm, 4 for dsm.
-            bnf: Whether the network is told the content. True.
+            bnf: Whether the network is told the content (bottleneck features). True. Without it, the bundled "dsm"
+                uses a network that is not a score of speech.
             steps: For fast, the steps in all (1). For dsm, T, the steps at each level (32).
             step_size: For dsm, ε (1e-5).
             variance: For dpm, ν²: "beta", or "posterior".
@@ -99,7 +115,8 @@ class VoiceGrad(Pretrained):
                 voice would, and "exact" keeps the very notes, as a song needs.
             pitch_shift: For fast, in semitones.
             seed: The same seed gives the same audio on the same machine.
-            sample_rate: Of the result, from 8,000 to 96,000 Hz. What lies above 8 kHz is generated.
+            sample_rate: Of the result, from 8,000 to 96,000 Hz. What lies above 8 kHz is generated. By default it is
+                16,000, or the source's own if any of the source is kept.
             track: Which of a file's sound tracks to convert, counted from 1. By default, the one with the speech.
             keep_steps: Whether to keep the mel after each noise level, in the result's `steps`.
             max_seconds: A longer recording is refused.
@@ -108,10 +125,13 @@ class VoiceGrad(Pretrained):
         Raises:
             VoiceGradError: If the recording cannot be read, or a setting is out of range.
         """
-        settings = resolve(
+        scope = scope_of(
             self.capabilities,
             self.speakers,
             speaker,
+            background,
+            between,
+            sample_rate,
             sampler=sampler,
             start_level=start_level,
             bnf=bnf,
@@ -124,23 +144,28 @@ class VoiceGrad(Pretrained):
             intonation=intonation,
             pitch_shift=pitch_shift,
             seed=seed,
-            sample_rate=sample_rate,
         )
-        (wave, seconds), engine, done = read_timed(audio, max_seconds, track), self._engine(), 0.0
-        layout = "Converting {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
-        with (
-            engine.running(),
-            tqdm(total=1, bar_format=layout, delay=2, leave=False, disable=None if progress is True else True) as bar,
-        ):
+        with reading(audio, max_seconds, track) as sound, self._engine().running() as engine, shown(progress) as advance:
+            return whole.convert(engine, scope, sound, keep_steps, advance)
 
-            def advance(share: float) -> None:
-                nonlocal done
-                done = min(done + share, 1.0)
-                bar.update(done - bar.n)
-                if callable(progress):
-                    progress(done)
+    def turns(
+        self, audio: Source, people: int | None = None, *, track: int | None = None, max_seconds: float = MAX_SECONDS
+    ) -> list[Turn]:
+        """Who speaks when: (start, end, person), in seconds. People count from 0, as they first speak.
 
-            return pipeline.convert(engine, settings, wave, seconds, keep_steps, advance)
+        Args:
+            audio, track, max_seconds: As for `convert`.
+            people: How many there are. By default that is estimated.
+
+        Raises:
+            VoiceGradError: If the recording cannot be read, or the checkpoint cannot tell people apart.
+        """
+        self.capabilities.require("tells_people_apart", self.speakers)
+        count = None if people is None else number("people", people, 1, MOST_PEOPLE, whole=True)
+        wave = read(audio, max_seconds, track)
+        with self._engine().running() as engine:
+            voices = hear_people(engine, separate(engine, wave).voice)
+        return (voices.as_many_as(count) if count else voices.estimated()).turns()
 
     def stream(
         self, speaker: Speaker, *, sample_rate: int = SAMPLE_RATE, pitch_shift: float = 0.0, seed: int | None = None
@@ -156,11 +181,7 @@ class VoiceGrad(Pretrained):
         Raises:
             VoiceGradError: If a setting is out of range, or the checkpoint has no live networks.
         """
-        if not self.capabilities.streams:
-            raise VoiceGradError(
-                "This checkpoint cannot convert live. It converts whole recordings, with `convert`. "
-                "The bundled checkpoint does both."
-            )
+        self.capabilities.require("streams", self.speakers)
         settings = resolve(
             self.capabilities, self.speakers, speaker, sample_rate=sample_rate, pitch_shift=pitch_shift, seed=seed
         )
@@ -170,19 +191,32 @@ class VoiceGrad(Pretrained):
         """Learn a voice from about ten seconds of one person's speech, with their consent.
 
         Args:
-            reference: Anything that `convert` reads, or a list of such. The first 90 seconds of speech are used.
+            reference: Anything that `convert` reads, or a list of such. The first 90 seconds of speech are used. A
+                .voice file will do too. A narrow-band or clipped clip, or a second speaker, gets a warning.
 
         Raises:
             VoiceGradError: If it cannot be read or has under two seconds of speech, or the checkpoint cannot learn.
         """
-        if not self.capabilities.learns_voices:
-            raise VoiceGradError(
-                "This checkpoint cannot learn a voice from a clip. It converts into its own voices: "
-                f"{', '.join(self.speakers)}. The bundled checkpoint can learn more."
-            )
+        self.capabilities.require("learns_voices", self.speakers)
+        if len(sources := listed(reference)) == 1 and holds_a_voice(sources[0]):
+            return self.load_voice(sources[0])
         waves = read_reference(reference)
         with self._engine().running() as engine:
             return learn(engine, gather_speech(engine, waves), self._networks)
+
+    def load_voice(self, path: str | os.PathLike[str] | Source) -> LearnedVoice:
+        """Load what `voice.save` wrote. If other weights learned it, these learn it again from the speech in it.
+
+        Raises:
+            VoiceGradError: If the file is damaged, foreign or newer, or the checkpoint cannot learn a voice.
+        """
+        self.capabilities.require("learns_voices", self.speakers)
+        if suits(voice := read_voice(path), self._networks):
+            return voice
+        assert voice.speech is not None
+        with self._engine().running() as engine:
+            learned = learn(engine, gather_speech(engine, [voice.speech.numpy()], again=True), self._networks)
+        return replace(learned, speech=voice.speech)
 
     def with_voice(self, name: str, voice: LearnedVoice, description: str = "") -> "VoiceGrad":
         """A new model that also has a learned voice, under the id `name`. This one stays as it is."""
@@ -190,14 +224,21 @@ class VoiceGrad(Pretrained):
             raise VoiceGradError("with_voice takes a name, what learn_voice returned, and a description as text.")
         voice.check(self._networks)
         with torch.inference_mode(False):
-            config, networks = joined(self._config, self._networks, Voice(name, description), voice.rows())
-            networks.to(self._networks.pitch_range.device)
+            return self._like_this(*joined(self._config, self._networks, Voice(name, description), voice.rows()))
+
+    def without_voice(self, name: str) -> "VoiceGrad":
+        """A new model without the voice `name`. The others sound as they did, and this one stays as it is."""
+        with torch.inference_mode(False):
+            return self._like_this(*removed(self._config, self._networks, name))
+
+    def _like_this(self, config: Config, networks: Networks) -> "VoiceGrad":
+        networks.to(self._networks.pitch_range.device)
         return type(self)(config, networks, self._precision, copy.deepcopy(self._hifigan), self._whisper).eval()
 
     def mel(self, audio: Source) -> Samples:
         """The log10 mel that a conversion of this recording starts from, (80, frames)."""
         with self._engine().running() as engine:
-            return source_mel(analyse(engine, read(audio))).T.numpy()
+            return source_mel(analyse(engine, separate(engine, read(audio)).voice)).T.numpy()
 
     def convert_mel(
         self, mel: Samples | Tensor, speaker: Speaker, *, return_steps: bool = False, **settings: Any

@@ -61,6 +61,7 @@ class Stage:
         "conversion",
         "cleaner",
         "separator",
+        "diarizer",
         "annealer",
         "vocoder",
         "adversarial",

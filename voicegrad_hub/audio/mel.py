@@ -60,6 +60,12 @@ def stft(wave: Tensor, n_fft: int = N_FFT, hop: int = HOP) -> Tensor:
     return torch.fft.rfft(padded.unfold(-1, n_fft, hop) * torch.hann_window(n_fft, device=wave.device))
 
 
+def istft(spectrum: Tensor) -> Tensor:
+    """The inverse of `stft`, from (frames, bins) to frames * HOP samples."""
+    window = torch.hann_window(N_FFT, device=spectrum.device)
+    return torch.istft(spectrum.T, N_FFT, HOP, window=window, length=len(spectrum) * HOP)
+
+
 def power(spectrum: Tensor) -> Tensor:
     """Squared magnitude; several times faster than a complex `abs` on a CPU."""
     real, imaginary = torch.view_as_real(spectrum).unbind(-1)

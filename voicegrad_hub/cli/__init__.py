@@ -1,22 +1,11 @@
 """The `voicegrad` command. Each handler imports what it needs, so that `--help` answers at once."""
 
 import argparse
+import sys
 from collections.abc import Sequence
 
 from ..support.terminal import run
-from ..support.text import printable
-from . import convert, learn_voice, live, publish
-
-
-def _speakers(arguments: argparse.Namespace) -> None:
-    from ..hub.locating import locate
-    from ..hub.saving import config_file
-    from ..networks.config import read_config
-
-    voices = read_config(config_file(locate(arguments.model))).voices
-    width = max(len(printable(voice.id)) for voice in voices)
-    for voice in voices:
-        print(f"{printable(voice.id):{width}}  {printable(voice.description)}".rstrip())
+from . import convert, live, publish, turns, voices
 
 
 def _benchmark(arguments: argparse.Namespace) -> None:
@@ -45,9 +34,8 @@ def _parser() -> argparse.ArgumentParser:
 
     convert.register(commands, model)
     live.register(commands, model)
-    learn_voice.register(commands, model)
-    commands.add_parser("speakers", parents=[model], help="list the voices").set_defaults(handler=_speakers)
-
+    turns.register(commands, model)
+    voices.register(commands, model)
     publish.register(commands, model)
 
     timing = commands.add_parser("benchmark", parents=[model], help="time a conversion beside two baselines")
@@ -64,4 +52,8 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    return run(_parser(), argv)
+    words = list(sys.argv[1:] if argv is None else argv)
+    for i in reversed(range(len(words) - 1)):
+        if words[i] == "--people" and words[i + 1].startswith("-,"):  # argparse would take it for an option
+            words[i : i + 2] = ["=".join(words[i : i + 2])]
+    return run(_parser(), words)

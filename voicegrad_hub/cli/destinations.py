@@ -9,7 +9,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 from ..audio.folders import SUFFIXES, survey
-from ..audio.writing import check_format
+from ..audio.video.remuxing import VIDEO_FORMATS
+from ..audio.writing import FORMATS, check_format
 from ..support.errors import AudioError
 
 STANDARD = "-"  # standard input or output, which is None in a plan
@@ -72,7 +73,7 @@ def plan(given: list[str], output: str, suffix: str | None, references: Sequence
     protected = {_identity(file) for file, _ in inputs} | set(map(_identity, references))
     if not (target.is_dir() or output.endswith(("/", os.sep)) or not target.suffix):
         if single:
-            check_format(target)
+            check_format(target, FORMATS + VIDEO_FORMATS)
             if suffix and suffix != target.suffix.lower():
                 raise AudioError(f"Cannot write {target} in the format {suffix[1:]}: its name asks for another.")
             if _identity(target) in protected:

@@ -18,11 +18,22 @@ def _demo(arguments: argparse.Namespace) -> None:
 
 
 def _push(arguments: argparse.Namespace) -> None:
+    from ..hub.mixin import push_from
     from ..model import VoiceGrad
+
+    def announce(repo_id: str, private: bool, added: list[str]) -> None:
+        if private:
+            say(f"{repo_id} is private.")
+        elif arguments.private:
+            say(f"{repo_id} is public: it was there already, and --private only applies to a new repository.")
+        else:
+            say(f"{repo_id} is public: anyone can download it and speak in its voices. --private makes a private one.")
+        if added:
+            say(f"It will hold these added voices, which belong to their speakers: {', '.join(map(repr, added))}.")
 
     model = VoiceGrad.from_pretrained(arguments.model, token=arguments.token)
     folder = Path(arguments.model).expanduser() if arguments.model else None
-    print(model._push(arguments.repo_id, folder, private=arguments.private or None, token=arguments.token))
+    print(push_from(model, folder, arguments.repo_id, announce, private=arguments.private or None, token=arguments.token))
 
 
 def _push_space(arguments: argparse.Namespace) -> None:

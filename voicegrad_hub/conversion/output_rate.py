@@ -1,7 +1,7 @@
 """A result at the rate that was asked for, with a top band where there is room for one."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 import soxr
@@ -39,27 +39,37 @@ def _limit(audio: Samples, rate: int) -> None:
                 audio[near] *= 1 - (1.001 - CEILING / peak) * np.cos(np.pi / 2 * (near - at) / reach) ** 2
 
 
-def at_rate(engine: Engine, wave: Samples, rate: int, seconds: float, generator: torch.Generator) -> Samples:
-    """`wave` is at SAMPLE_RATE, and `seconds` is the source's exact duration."""
-    if rate == SAMPLE_RATE:
-        return wave
+def blocks_at_rate(
+    engine: Engine,
+    wave: Samples,
+    rate: int,
+    generator: torch.Generator,
+    advance: Callable[[float], None] = lambda share: None,
+) -> Iterator[Samples]:
+    """`wave`, which is at SAMPLE_RATE, a few seconds at a time."""
     widen = rate > SAMPLE_RATE and engine.networks.top_band is not None
     if rate > SAMPLE_RATE and not widen:
         warnings.warn(
             f"This checkpoint has no top band, so its {SAMPLE_RATE} Hz result was only resampled to {rate} Hz.",
             VoiceGradWarning,
-            stacklevel=4,
+            stacklevel=5,
         )
-    audio, filled, own = np.zeros(max(round(seconds * rate), 1), np.float32), 0, FULL_RATE if widen else SAMPLE_RATE
+    own = FULL_RATE if widen else SAMPLE_RATE
     resampler = soxr.ResampleStream(own, rate, 1)
-
-    def append(block: Samples, last: bool = False) -> None:
-        nonlocal filled
-        block = (block if own == rate else resampler.resample_chunk(block, last))[: len(audio) - filled]
-        audio[filled : (filled := filled + len(block))] = block
-
     for block in _blocks(engine, wave, widen, generator):
-        append(block)
-    append(wave[:0], last=True)
+        yield block if own == rate else resampler.resample_chunk(block)
+        advance(len(block) / own * SAMPLE_RATE / len(wave))
+    if own != rate:
+        yield resampler.resample_chunk(wave[:0], last=True)
+
+
+def at_rate(engine: Engine, wave: Samples, rate: int, seconds: float, generator: torch.Generator) -> Samples:
+    """`wave` is at SAMPLE_RATE, and `seconds` is the source's exact duration."""
+    if rate == SAMPLE_RATE:
+        return wave
+    audio, filled = np.zeros(max(round(seconds * rate), 1), np.float32), 0
+    for block in blocks_at_rate(engine, wave, rate, generator):
+        block = block[: len(audio) - filled]
+        audio[filled : (filled := filled + len(block))] = block
     _limit(audio, rate)
     return audio

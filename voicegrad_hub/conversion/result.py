@@ -5,9 +5,22 @@ import os
 import tempfile
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import NamedTuple
 
 from ..audio.mel import Samples
-from ..audio.writing import write
+from ..audio.video.footage import Footage, no_pictures
+from ..audio.video.remuxing import VIDEO_FORMATS, VIDEO_RATE, is_video, write_video
+from ..audio.writing import FORMATS, check_format, write
+from ..support.errors import AudioError
+
+
+class Origin(NamedTuple):
+    """What saving needs to know of the source."""
+
+    name: str = "the audio"
+    footage: Footage | None = None
+    rate_kept: bool = False
+    fine: bool = False  # whether samples were kept that 16 bits would change
 
 
 @dataclass(frozen=True, eq=False)
@@ -15,11 +28,13 @@ class Conversion:
     """Converted speech. It plays when it is a notebook cell's value.
 
     Attributes:
-        audio: Mono float32 samples, lasting as long as the source.
+        audio: Float32 samples, lasting as long as the source. They are mono, unless some of a source with several
+            channels was kept: then they are (samples, channels).
         sample_rate: In Hz.
         mel: The log10 mel that the vocoder was given, (80, frames).
         source_mel: The source's, likewise.
         steps: With `keep_steps=True`, the source's mel and then the mel after each noise level.
+        background: With `background="keep"`, all of `audio` but the new voice. Otherwise None.
     """
 
     audio: Samples = field(repr=False)
@@ -27,10 +42,23 @@ class Conversion:
     mel: Samples = field(repr=False)
     source_mel: Samples = field(repr=False)
     steps: tuple[Samples, ...] = field(default=(), repr=False)
+    background: Samples | None = field(default=None, repr=False)
+    _origin: Origin = field(default=Origin(), repr=False)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write .wav, .flac, .ogg, .opus, .mp3, .m4a or .webm, with a tag that says the speech was converted."""
-        write(path, self.audio, self.sample_rate)
+        """Write .wav, .flac, .ogg, .opus, .mp3, .m4a or .webm, with a tag that says the speech was converted.
+
+        A name that ends in .mp4, .mov or .mkv gets the source's pictures too, so that file must still be there.
+        """
+        path, origin = Path(path), self._origin
+        check_format(path, FORMATS + VIDEO_FORMATS)
+        if not is_video(path):
+            write(path, self.audio, self.sample_rate, origin.fine)
+        elif origin.footage:
+            stored = self.sample_rate if origin.rate_kept else VIDEO_RATE
+            write_video(path, origin.footage, self.audio, self.sample_rate, stored, origin.fine)
+        else:
+            raise AudioError(f"Cannot write {path}: {no_pictures(origin.name)}.")
 
     def _repr_html_(self) -> str:
         with tempfile.TemporaryDirectory() as folder:

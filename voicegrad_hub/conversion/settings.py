@@ -67,7 +67,7 @@ class Settings:
         yield from _SAMPLERS[self.sampler][0](score, x, self.schedule, generator=generator, **self.arguments)
 
 
-def _number(name: str, value: Any, low: float, high: float, whole: bool = False) -> Any:
+def number(name: str, value: Any, low: float, high: float, whole: bool = False) -> Any:
     kind: type = numbers.Integral if whole else numbers.Real
     right_kind = isinstance(value, kind) and not isinstance(value, bool)
     if not (right_kind and low <= value <= high):
@@ -86,7 +86,7 @@ def _blend(speaker: Speaker, known: list[str]) -> tuple[tuple[float, ...], dict[
     for name, share in shares.items():
         if name not in known and not isinstance(name, LearnedVoice):
             raise VoiceGradError(f"Unknown voice {name!r}. The voices are: {', '.join(known)}.")
-        shares[name] = _number(f"The share of {name!r}", share, 0, 1_000_000)
+        shares[name] = number(f"The share of {name!r}", share, 0, 1_000_000)
     if not (total := sum(shares.values())):
         raise VoiceGradError("A blend needs at least one voice with a share above 0.")
     learned = {voice: share / total for voice, share in shares.items() if isinstance(voice, LearnedVoice)}
@@ -103,13 +103,13 @@ def _schedule(schedule: Schedule | None, sampler: str, fixed: bool) -> Schedule:
         )
     if fixed:
         _choice("schedule", schedule, [default], " for this checkpoint")
-    _number("The schedule's levels", schedule.levels, 2, 1000, whole=True)
+    number("The schedule's levels", schedule.levels, 2, 1000, whole=True)
     if isinstance(schedule, GeometricSchedule):
-        _number("sigma_min", schedule.sigma_min, SIGMA_MIN, SIGMA_MAX)
-        _number("sigma_max", schedule.sigma_max, schedule.sigma_min, SIGMA_MAX)
+        number("sigma_min", schedule.sigma_min, SIGMA_MIN, SIGMA_MAX)
+        number("sigma_max", schedule.sigma_max, schedule.sigma_min, SIGMA_MAX)
     elif isinstance(schedule, CosineSchedule):
-        _number("offset", schedule.offset, 0, 1)
-        _number("max_beta", schedule.max_beta, 0.01, 0.9999)
+        number("offset", schedule.offset, 0, 1)
+        number("max_beta", schedule.max_beta, 0.01, 0.9999)
         if schedule.noise(1) < SIGMA_MIN:
             raise VoiceGradError(
                 f"The schedule's first level has noise {schedule.noise(1):.2g}, and the network was trained "
@@ -165,20 +165,20 @@ def resolve(
             if name not in arguments:
                 raise VoiceGradError(f"The {sampler} sampler has no {name}; it takes {', '.join(arguments)}.")
             arguments[name] = value
-    start = arguments["start_level"] = _number(
+    start = arguments["start_level"] = number(
         "start_level" + for_sampler, arguments["start_level"], 1, schedule.levels, True
     )
-    arguments["temperature"] = _number("temperature", arguments["temperature"], 0, 2)
+    arguments["temperature"] = number("temperature", arguments["temperature"], 0, 2)
     if "steps" in arguments:
-        arguments["steps"] = _number(
+        arguments["steps"] = number(
             "steps" + for_sampler, arguments["steps"], 1, start if sampler == "fast" else 1000, True
         )
     if "variance" in arguments:
         _choice("variance", arguments["variance"], ["beta", "posterior"])
     if isinstance(schedule, GeometricSchedule):  # beyond σ_L², a step overshoots the clean mel
-        arguments["step_size"] = _number("step_size", arguments["step_size"], 1e-12, schedule.sigma_min**2)
+        arguments["step_size"] = number("step_size", arguments["step_size"], 1e-12, schedule.sigma_min**2)
 
-    guidance, pitch_shift = _number("guidance", guidance, 0, 3), _number("pitch_shift", pitch_shift, -12, 12)
+    guidance, pitch_shift = number("guidance", guidance, 0, 3), number("pitch_shift", pitch_shift, -12, 12)
     if fixed:
         _choice("guidance", guidance, [1], scope)
     # The paper's algorithms are given no pitch: they choose it, as the target would.
@@ -187,8 +187,8 @@ def resolve(
     _choice("intonation", intonation, melodies, for_sampler)
     if sampler != "fast":
         _choice("pitch_shift", pitch_shift, [0], for_sampler)
-    seed = None if seed is None else _number("seed", seed, 0, 2**63 - 1, whole=True)
-    rate = _number("sample_rate", sample_rate, LOWEST_RATE, HIGHEST_RATE, whole=True)
+    seed = None if seed is None else number("seed", seed, 0, 2**63 - 1, whole=True)
+    rate = number("sample_rate", sample_rate, LOWEST_RATE, HIGHEST_RATE, whole=True)
     return Settings(
         sampler, schedule, arguments, blend, learned, bool(bnf), guidance, intonation, pitch_shift, seed, rate
     )

@@ -3,6 +3,7 @@
 import inspect
 import os
 import warnings
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, Self
 
@@ -13,16 +14,15 @@ from torch import nn
 from ..networks.bundle import Networks
 from ..networks.config import Config
 from ..networks.runtime.cpu_kernels import PRECISIONS
+from ..networks.voices import added_later
 from ..networks.waveform.hifigan import load_hifigan
 from ..support.devices import pick_device
 from ..support.errors import VoiceGradError, VoiceGradWarning
 from .card import render_card, write_card
 from .checkpoint import read_checkpoint, without_stale_figures, write_checkpoint
 from .locating import hub_errors, locate
-from .pushing import push
+from .pushing import Patterns, push
 from .whisper import Whisper
-
-Patterns = list[str] | str | None
 
 
 class Pretrained(nn.Module, PyTorchModelHubMixin):
@@ -168,3 +168,18 @@ class Pretrained(nn.Module, PyTorchModelHubMixin):
             for name, tensor in self._hifigan.state_dict(prefix=f"{prefix}_hifigan.").items():
                 state_dict.setdefault(name, tensor)
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
+
+
+def push_from(
+    model: Pretrained,
+    folder: Path | None,
+    repo_id: str,
+    announce: Callable[[str, bool, list[str]], None],
+    **options: Any,
+) -> str:
+    """Push with the edits of the card in `folder`.
+
+    Before the upload, `announce` is told the repository, whether it is private, and the voices that were added.
+    """
+    added = added_later(model._config, model._networks)
+    return model._push(repo_id, folder, before_upload=lambda id, private: announce(id, private, added), **options)

@@ -3,6 +3,7 @@
 import tempfile
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -12,6 +13,8 @@ from .locating import CARD_FILE, hub_errors
 
 if TYPE_CHECKING:
     from huggingface_hub import HfApi
+
+Patterns = list[str] | str | None
 
 
 def card_on_hub(api: "HfApi", repo_id: str, **where: Any) -> str:
@@ -50,21 +53,41 @@ def push(
     private: bool | None = None,
     token: str | None = None,
     branch: str | None = None,
+    create_pr: bool | None = None,
     commit_message: str = "Upload a VoiceGrad model",
-    **upload_options: Any,
+    before_upload: Callable[[str, bool], None] | None = None,
+    allow_patterns: Patterns = None,
+    ignore_patterns: Patterns = None,
+    delete_patterns: Patterns = None,
 ) -> str:
-    """Upload what `save(folder, repo_id)` writes, in one commit. `card_folder` may hold an edited card."""
-    from huggingface_hub import HfApi
+    """Upload what `save(folder, repo_id)` writes, in one commit. `card_folder` may hold an edited card.
+
+    `before_upload` is told the repository's full id, and whether it is private.
+    """
+    from huggingface_hub import CommitOperationAdd, CommitOperationDelete, HfApi
+    from huggingface_hub.errors import HfHubHTTPError
+    from huggingface_hub.utils import filter_repo_objects
 
     api = HfApi(token=token)
     with hub_errors(f"push to {repo_id!r}"), tempfile.TemporaryDirectory() as folder:
         repo_id = api.create_repo(repo_id, private=private, exist_ok=True).repo_id
+        if before_upload:
+            with suppress(HfHubHTTPError):  # one that was there already has kept its own visibility
+                private = api.model_info(repo_id).private
+            before_upload(repo_id, bool(private))
         if branch:
             api.create_branch(repo_id, branch=branch, exist_ok=True)
         card = _card_to_update(card_on_hub(api, repo_id, revision=branch), card_folder)
         Path(folder, CARD_FILE).write_text(card, encoding="utf-8", errors="surrogateescape", newline="\n")
         save(Path(folder), repo_id)
-        commit = api.upload_folder(
-            repo_id=repo_id, folder_path=folder, revision=branch, commit_message=commit_message, **upload_options
+        # `upload_folder` would do this, but it opens pull requests only against main, and may make several commits.
+        saved = sorted(file.name for file in Path(folder).iterdir())
+        added = list(filter_repo_objects(saved, allow_patterns=allow_patterns, ignore_patterns=ignore_patterns))
+        there = api.list_repo_files(repo_id, revision=branch) if delete_patterns else []
+        deleted = set(filter_repo_objects(there, allow_patterns=delete_patterns)) - {*added, ".gitattributes"}
+        operations: list[Any] = [CommitOperationDelete(name, is_folder=False) for name in sorted(deleted)]
+        operations += [CommitOperationAdd(name, Path(folder, name)) for name in added]
+        commit = api.create_commit(
+            repo_id, operations, commit_message=commit_message, revision=branch, create_pr=create_pr
         )
     return commit.commit_url

@@ -9,6 +9,7 @@ from .acoustic.mel_enhancer import MelEnhancer
 from .acoustic.pitch import PitchTracker
 from .acoustic.reference_encoder import ReferenceEncoder
 from .acoustic.separator import Separator
+from .acoustic.speaker_encoder import SpeakerEncoder
 from .config import Config
 from .diffusion.annealer import Annealer
 from .diffusion.score import ScoreNetwork
@@ -47,3 +48,4 @@ class Networks(nn.Module):
         self.cleaner = MelEnhancer(shape.width * 3 // 4, shape.cleaner_blocks) if shape.cleaner_blocks else None
         self.annealer = Annealer(shape.width * 5 // 8, shape.annealer_blocks) if shape.annealer_blocks else None
         self.separator = Separator(shape.width, shape.separator_blocks) if shape.separator_blocks else None
+        self.diarizer = SpeakerEncoder(shape.width * 3 // 4, shape.diarizer_blocks) if shape.diarizer_blocks else None

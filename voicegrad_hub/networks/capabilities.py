@@ -2,7 +2,15 @@
 
 from dataclasses import dataclass
 
+from ..support.errors import VoiceGradError
 from .config import Architecture
+
+_ABILITIES = {
+    "learns_voices": "learn a voice from a clip",
+    "streams": "convert live",
+    "separates": "keep a background",
+    "tells_people_apart": "tell people apart",
+}
 
 
 @dataclass(frozen=True)
@@ -15,6 +23,8 @@ class Capabilities:
         learns_voices: Whether `learn_voice` works.
         streams: Whether `stream` works.
         top_band: Whether sound above 8 kHz is generated, at sample rates that have room for it.
+        separates: Whether it has a separator, which `background="keep"` needs. Without one, music is given a voice.
+        tells_people_apart: Whether `turns` and a list of voices work.
     """
 
     samplers: tuple[str, ...]
@@ -22,6 +32,8 @@ class Capabilities:
     learns_voices: bool
     streams: bool
     top_band: bool
+    separates: bool
+    tells_people_apart: bool
 
     @classmethod
     def of(cls, shape: Architecture) -> "Capabilities":
@@ -32,7 +44,20 @@ class Capabilities:
             learns_voices=bool(shape.reference_blocks),
             streams=bool(shape.live_blocks),
             top_band=bool(shape.top_band_blocks),
+            separates=bool(shape.separator_blocks),
+            tells_people_apart=bool(shape.diarizer_blocks),
         )
+
+    def require(self, ability: str, speakers: list[str]) -> None:
+        """Unless that attribute is true, raise an error that says what the checkpoint can do instead."""
+        if not getattr(self, ability):
+            others = [words for name, words in _ABILITIES.items() if getattr(self, name)]
+            converts = f"convert whole recordings into its own voices ({', '.join(speakers)})"
+            raise VoiceGradError(
+                f"This checkpoint cannot {_ABILITIES[ability]}{': it has no separator' * (ability == 'separates')}. "
+                f"It can {', and '.join([converts, *others])}. "
+                "The bundled checkpoint can do that too."
+            )
 
     @property
     def one_variant(self) -> bool:

@@ -45,6 +45,7 @@ class Architecture:
     whispers: bool = False  # whether it was trained to keep a whisper, and not to voice it
     live_blocks: int = at_least(0, 0, 64)  # the listener's; without any, there is no stream
     separator_blocks: int = at_least(0, 0, 64)  # without any, music is taken for speech, and cannot be kept
+    diarizer_blocks: int = at_least(0, 0, 64)  # without any, people cannot be told apart
 
 
 @dataclass(frozen=True)

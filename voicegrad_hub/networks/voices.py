@@ -1,7 +1,9 @@
-"""Voices that join a checkpoint after its training."""
+"""Voices that join a checkpoint after its training, or leave it."""
 
 import hashlib
+import os
 from dataclasses import dataclass, field, replace
+from pathlib import Path
 
 import torch
 from torch import Tensor
@@ -10,6 +12,7 @@ from ..support.errors import VoiceGradError
 from .bundle import Networks
 from .config import Config, Voice
 from .diffusion.score import VOICE_WIDTH, ScoreNetwork
+from .voice_file import write_voice
 
 PER_VOICE = ("pitch_range", "score.voices", "score.refinements", "score.adapters")
 
@@ -22,10 +25,19 @@ class LearnedVoice:
     row: Tensor = field(repr=False)  # a code, then a joined `Refinement`
     pitch_range: Tensor = field(repr=False)
     made_for: str = field(repr=False)  # the networks' `signature`
+    speech: Tensor | None = field(default=None, repr=False)  # at 16 kHz. Voices that older releases pickled lack it.
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a .voice file for `VoiceGrad.load_voice`. It holds the speech that the voice was learned from."""
+        if self.speech is None:
+            raise VoiceGradError("That voice is from an older release, and has no speech. Learn it again to save it.")
+        write_voice(Path(path), self.seconds, self.made_for, row=self.row, pitch_range=self.pitch_range, speech=self.speech)
 
     def check(self, networks: Networks) -> None:
         if self.made_for != signature(networks):
-            raise VoiceGradError("That voice was learned by a model with other weights. Learn it again with this one.")
+            raise VoiceGradError(
+                "That voice was learned by a model with other weights. Save it, and load it with this one's load_voice."
+            )
 
     def rows(self) -> dict[str, Tensor]:
         code, refinement = self.row[None, :VOICE_WIDTH], self.row[None, VOICE_WIDTH:]
@@ -38,6 +50,26 @@ def signature(networks: Networks) -> str:
         return ""
     taps = networks.score.encoder.blocks[0].get_parameter("taps")
     return hashlib.sha256(taps.detach().bfloat16().float().cpu().numpy().tobytes()).hexdigest()
+
+
+def from_a_clip(networks: Networks) -> list[bool]:
+    """For each voice. Only those that were learned from a clip have styles of their own."""
+    score = networks.score
+    if not isinstance(score, ScoreNetwork) or score.refinements is None:
+        return [False] * len(networks.pitch_range)
+    return score.refinements[:, : score.refinement_sizes[0]].any(-1).tolist()
+
+
+def added_later(config: Config, networks: Networks) -> list[str]:
+    """The ids of the voices that the checkpoint was not trained with."""
+    trained = len(config.voices) - config.added_voices
+    return [config.speakers[i] for i, learned in enumerate(from_a_clip(networks)) if learned or i >= trained]
+
+
+def _blank(config: Config) -> Networks:
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(0)
+        return Networks(config).eval()
 
 
 def check_name(config: Config, name: str) -> None:
@@ -53,11 +85,31 @@ def joined(config: Config, networks: Networks, voice: Voice, rows: dict[str, Ten
     weights = {name: weight.float().cpu() for name, weight in networks.state_dict().items()}
     adapted = bool(config.added_voices or "score.adapters" in rows)  # those with adapters must stay the last
     config = replace(config, voices=(*config.voices, voice), added_voices=config.added_voices + adapted)
-    with torch.random.fork_rng(devices=[]):
-        torch.default_generator.manual_seed(0)
-        larger = Networks(config)
+    larger = _blank(config)
     for name, fresh in larger.state_dict().items():
         if name in PER_VOICE:
             weights[name] = torch.cat([weights.get(name, fresh[:0]), rows.get(name, fresh[-1:]).half().float().cpu()])
     larger.load_state_dict(weights)
-    return config, larger.eval()
+    return config, larger
+
+
+def removed(config: Config, networks: Networks, name: str) -> tuple[Config, Networks]:
+    """New networks, on the CPU, with one voice fewer."""
+    if name not in config.speakers:
+        raise VoiceGradError(f"Unknown voice {name!r}. The voices are: {', '.join(config.speakers)}.")
+    if len(config.voices) == 1:
+        raise VoiceGradError(f"{name!r} is the only voice, and a model needs one. Add another first.")
+    weights = {key: weight.float().cpu() for key, weight in networks.state_dict().items()}
+    place = config.speakers.index(name) - len(config.voices)  # from the end, where the voices with adapters are
+    for key in PER_VOICE:
+        if key in weights and len(rows := weights[key]) >= -place:
+            weights[key] = rows[torch.arange(-len(rows), 0) != place]
+    # Only training reads the recording sessions' codes, and nothing says which of them are this voice's.
+    sessions = config.sessions if name in added_later(config, networks) else 0
+    if "score.sessions" in weights:
+        weights["score.sessions"] = weights["score.sessions"][:sessions]
+    voices, adapted = tuple(voice for voice in config.voices if voice.id != name), config.added_voices >= -place
+    config = replace(config, voices=voices, added_voices=config.added_voices - adapted, sessions=sessions, evaluation=None)
+    smaller = _blank(config)
+    smaller.load_state_dict({key: weights[key] for key in smaller.state_dict()})
+    return config, smaller

@@ -27,7 +27,6 @@ from .cache import Clip, FeatureCache
 from .features import Treatment
 from .places import Places
 from .speakers import find_speakers, session_of
-from .waves import Waves
 
 _VALID_CLIPS = 16
 
@@ -161,5 +160,4 @@ def prepare(recipe: Recipe, root: Path, cache: FeatureCache, processes: Processe
             "There are too few recordings to hold any out, so validation uses one that is trained on.", file=sys.stderr
         )
     others, full_band = list(filter(None, background + crowd)), _full_band(recipe, root, cache, processes)
-    valid_clips, waves = watched or [(own[0][0], 0)], Waves.under(root, data)
-    return list(voices), TrainingData(own, others, valid_clips, cache.places, full_band, waves)
+    return list(voices), TrainingData(own, others, watched or [(own[0][0], 0)], cache.places, full_band)

@@ -1,5 +1,6 @@
 """Plain waveforms, for a stage that needs no cached features."""
 
+import warnings
 from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
@@ -12,9 +13,10 @@ from voicegrad_hub.audio.decoding.reading import read
 from voicegrad_hub.audio.folders import find_recordings
 from voicegrad_hub.audio.mel import SAMPLE_RATE, Samples
 from voicegrad_hub.audio.speech_level import standardise
-from voicegrad_hub.support.errors import AudioError, VoiceGradError
+from voicegrad_hub.support.errors import AudioError, VoiceGradError, VoiceGradWarning
 
 from ..recipe import Data
+from .speakers import find_speakers
 
 _KEPT = 16_000  # recordings in memory; the whole corpus takes 2 GB
 _TRIES = 20
@@ -24,18 +26,23 @@ _TRIES = 20
 def _wave(file: Path) -> np.ndarray:
     """Levelled, in half precision, and empty if it cannot be read."""
     try:
-        return standardise(np.trim_zeros(read(file))).astype(np.float16)
+        with warnings.catch_warnings(action="ignore", category=VoiceGradWarning):  # those on speech don't fit music
+            return standardise(np.trim_zeros(read(file))).astype(np.float16)
     except (AudioError, ValueError):
         return np.zeros(0, np.float16)
 
 
+def cut(wave: np.ndarray, length: int, rng: Generator) -> Samples:
+    """`length` samples from anywhere in `wave`. A short one gets silence on each side."""
+    wave = np.pad(wave, length - len(wave)) if len(wave) < length else wave
+    start = rng.integers(len(wave) - length + 1)
+    return wave[start : start + length].astype(np.float32)
+
+
 def excerpt(wave: np.ndarray, length: int, speed: float, rng: Generator) -> Samples:
-    """`length` samples from anywhere in `wave`, played at `speed`. A short one gets silence on each side."""
-    needed = int(length * speed) + 2
-    wave = np.pad(wave, max(needed - len(wave), 0))
-    start = rng.integers(len(wave) - needed + 1)
-    part = soxr.resample(wave[start : start + needed].astype(np.float32), SAMPLE_RATE * speed, SAMPLE_RATE, "LQ")
-    return np.resize(part, length)
+    """`length` samples from anywhere in `wave`, played at `speed`."""
+    part = cut(wave, int(length * speed) + 2, rng)
+    return np.resize(soxr.resample(part, SAMPLE_RATE * speed, SAMPLE_RATE, "LQ"), length)
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,20 +59,20 @@ class Recordings:
         return cls(tuple(files))
 
     def some(self, rng: Generator) -> np.ndarray:
-        for _ in range(_TRIES):
-            if len(wave := _wave(file := self.files[rng.integers(len(self.files))])):
-                return wave
-        raise VoiceGradError(f"Too many of the recordings are silent or cannot be read, such as {file}.")
+        """Empty if none can be found that has any sound."""
+        waves = (_wave(self.files[rng.integers(len(self.files))]) for _ in range(_TRIES))
+        return next(filter(len, waves), np.zeros(0, np.float16))
 
 
 @dataclass(frozen=True)
 class Waves:
     speech: Recordings = Recordings()
+    speakers: tuple[Recordings, ...] = ()  # the same speech
     music: Recordings = Recordings()
 
     @classmethod
     def under(cls, root: Path, data: Data) -> "Waves":
-        if not data.music:
-            return cls()
-        speech = Recordings.under(root, data.voices, *data.more_voices, data.background, *data.crowd)
-        return cls(speech, Recordings.under(root, data.music))
+        folders = [name for name in (data.voices, *data.more_voices, data.background, *data.crowd) if name]
+        speakers = (files for name in folders for files in find_speakers(root / name, data.layout).values())
+        each = tuple(Recordings(tuple(files)) for files in speakers)
+        return cls(Recordings.under(root, *folders), each, Recordings.under(root, data.music))

@@ -15,6 +15,7 @@ from torch.utils.tensorboard import SummaryWriter
 from voicegrad_hub.hub.checkpoint import read_tensors
 from voicegrad_hub.hub.locating import CARD_FILE, CONFIG_FILE, WEIGHTS_FILE
 from voicegrad_hub.hub.whisper import load_content_encoder
+from voicegrad_hub.networks.acoustic.speaker_encoder import SpeakerEncoder
 from voicegrad_hub.networks.bundle import PAPER_SCHEDULES, Networks
 from voicegrad_hub.networks.config import Architecture, Config
 from voicegrad_hub.support.errors import VoiceGradError
@@ -25,13 +26,14 @@ from ..corpus.places import Places
 from ..corpus.preparation import open_cache, prepare, with_plain_content
 from ..corpus.waves import Waves
 from ..objectives.acoustic.conversion import ConversionObjective
+from ..objectives.acoustic.diarizer import DiarizerObjective
 from ..objectives.acoustic.mel_enhancer import MelEnhancerObjective
 from ..objectives.acoustic.perceptual import PerceptualLosses
 from ..objectives.acoustic.pitch import TrackerObjective
 from ..objectives.acoustic.reconstruction import EncoderObjective
 from ..objectives.acoustic.revoicing import with_revoiced
 from ..objectives.acoustic.separator import SeparatorObjective
-from ..objectives.acoustic.speaker_encoder import PREFIX, SpeakerEncoder, SpeakerObjective
+from ..objectives.acoustic.speaker_encoder import PREFIX, SpeakerObjective
 from ..objectives.base import Objective
 from ..objectives.diffusion.annealer import AnnealerObjective
 from ..objectives.diffusion.denoiser import ScoreObjective
@@ -50,12 +52,14 @@ from .validation import validate
 from .weights import assemble, export, find_parent, initial_networks, new_config
 
 _SCORE, _VOCODER, _LIVE = {"encoder", "score", "conversion"}, {"vocoder", "adversarial"}, {"listener", "live"}
+_FROM_WAVES = {"separator", "diarizer"}  # they read no features, which take long to compute
 # Each kind of stage's objective, and the kinds of earlier stage whose results it reads.
 _KINDS: dict[str, tuple[Callable[..., Objective], set[str]]] = {
     "tracker": (TrackerObjective, {"tracker"}),
     "top_band": (TopBandObjective, {"top_band"}),
     "cleaner": (MelEnhancerObjective, {"cleaner"}),
     "separator": (SeparatorObjective, {"separator"}),
+    "diarizer": (DiarizerObjective, {"diarizer"}),
     "encoder": (EncoderObjective, _SCORE),
     "score": (ScoreObjective, _SCORE),
     "annealer": (AnnealerObjective, _SCORE | {"annealer"}),
@@ -89,12 +93,14 @@ def fit(
     places = Places.under(corpus, *folders) if any(folders) else None
     features = open_cache(cache or output / "cache", shape, processes.device, places)
     kinds = {stage.kind for stage in recipe.stages if only in (None, stage.name)}
-    if parent and recipe.keep_voices and kinds == {"separator"}:  # it reads no features, which take long to compute
-        ids, data = parent.config.speakers, TrainingData([], [], [], places, waves=Waves.under(corpus, recipe.data))
+    if parent and recipe.keep_voices and kinds <= _FROM_WAVES:
+        ids, data = parent.config.speakers, TrainingData([], [], [], places)
     else:
         ids, data = prepare(recipe, corpus, features, processes)
         clips = " ".join(clip.source for speaker in data.voices + data.background for clip in speaker)
         settings["recordings"] = hashlib.sha256(clips.encode()).hexdigest()
+    if kinds & _FROM_WAVES:
+        data.waves = Waves.under(corpus, recipe.data)
     config = new_config(recipe, shape, ids, data, parent)
     if processes.leads:
         run.begin({**settings, "voices": ids})

@@ -22,6 +22,7 @@ GROWING = (
     "whispers",
     "live_blocks",
     "separator_blocks",
+    "diarizer_blocks",
 )
 _EXTENDED = ("encoder_blocks", "pitch_classes")  # the others can only be added whole
 _PER_SPEAKER = ("score.voices", "score.background", "score.sessions", "score.refinements")
@@ -62,7 +63,7 @@ def inherit(networks: Networks, config: Config, parent: Networks, parent_config:
             theirs[name] = _insert_rows(theirs[name], parent.tracker.classes, len(weights[name]), value)
 
     tied = ("score.", "reference.", "cleaner.", "annealer.", "statistics.", "listener.", "talker.")
-    inherited = ("vocoder.", "tracker.", "top_band.", "live_top_band.", "separator.", *(tied if same_kind else ()))
+    inherited = ("vocoder.", "tracker.", "top_band.", "live_top_band.", "separator.", "diarizer.", *(tied if same_kind else ()))
     for name, weight in weights.items():
         if name not in theirs or not name.startswith(inherited) or name in ("score.voices", "score.refinements"):
             continue

@@ -49,6 +49,8 @@ def find_parent(recipe: Recipe, begun: Architecture | None = None) -> tuple[Arch
         raise VoiceGradError("A cleaner stage needs model.cleaner_blocks and model.reference_blocks.")
     if "separator" in kinds and not (shape.separator_blocks and recipe.data.music):
         raise VoiceGradError("A separator stage needs model.separator_blocks and data.music.")
+    if "diarizer" in kinds and not shape.diarizer_blocks:
+        raise VoiceGradError("A diarizer stage needs model.diarizer_blocks.")
     if recipe.keep_voices and not (parent and grows(parent.config.architecture, shape)):
         raise VoiceGradError("With keep_voices, the recipe's [model] must be of the same kind as start_from's.")
     if "annealer" in kinds and not shape.annealer_blocks:

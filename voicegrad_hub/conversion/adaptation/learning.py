@@ -16,7 +16,7 @@ from ...audio.pieces import split
 from ...networks.acoustic.pitch import Pitch, to_scale, usual_range
 from ...networks.bundle import Networks
 from ...networks.diffusion.score import VOICE_WIDTH, ScoreNetwork, pitch_input
-from ...networks.voices import LearnedVoice, signature
+from ...networks.voices import LearnedVoice, from_a_clip, signature
 from ..engine import Engine
 from ..postfilter import postfilter
 from .readout import AdaptationSet, best_readout
@@ -37,10 +37,9 @@ def _network(networks: Networks) -> ScoreNetwork:
 def _copies(engine: Engine, passage: Passage, median: float, count: int) -> Iterator[Tensor]:
     """The content of the passage as other voices say it, piece by piece. Low and high voices take turns."""
     networks, score = engine.networks, _network(engine.networks)
-    assert score.refinements is not None
     medians, generator, turn = networks.pitch_range[:, 0], torch.Generator().manual_seed(0), 0
-    from_a_clip = score.refinements[:, : score.refinement_sizes[0]].any(-1).tolist()
-    order = [voice for voice in medians.argsort().tolist() if not from_a_clip[voice]]
+    by_pitch, learned = medians.argsort().tolist(), from_a_clip(networks)
+    order = [voice for voice in by_pitch if not learned[voice]] or by_pitch
     order = [order[(i // 2 + 1) * (-1) ** i % len(order)] for i in range(len(order))]
     for piece in split(len(passage.mel)):
         own = engine.content(passage.wave[piece.seen].flatten()[:-1])[None]
@@ -112,4 +111,4 @@ def learn(engine: Engine, passage: Passage, plain: Networks) -> LearnedVoice:
     row = torch.cat([row[:, :start], readout, row[:, -1:]], dim=-1)
     # It is rounded as a checkpoint rounds it, so that saving changes nothing.
     row, pitch_range = (tensor.half().float().cpu() for tensor in (row[0], pitch_range))
-    return LearnedVoice(passage.seconds, row, pitch_range, signature(plain))
+    return LearnedVoice(passage.seconds, row, pitch_range, signature(plain), passage.wave.flatten().half().float())

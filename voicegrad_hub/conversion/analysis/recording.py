@@ -78,11 +78,12 @@ def _listen(engine: Engine, wave: Samples, buzz: np.ndarray) -> tuple[Cues, np.n
     return Cues(power_curve(wave), buzz, f0, voicing, standing_out, steady), envelope
 
 
-def analyse(engine: Engine, wave: Samples) -> Recording:
+def analyse(engine: Engine, wave: Samples, one_person: bool = False) -> Recording:
     wave, buzz = without_buzz(wave)
     cues, envelope = _listen(engine, wave, buzz)
     speech, voiced, voicing = find_speech(cues)
-    turns, f0 = find_turns(envelope, cues.f0, voiced, cues.power), cues.f0
+    f0 = cues.f0
+    turns = [slice(0, len(f0))] if one_person else find_turns(envelope, f0, voiced, cues.power)
     levels = [cues.power[turn].mean() for turn in turns]
     for turn, level in zip(turns, levels, strict=True):
         if level < _OVERSHADOWED * max(levels):  # the tracker heard it at a level that someone louder had set

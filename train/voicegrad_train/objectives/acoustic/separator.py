@@ -74,7 +74,7 @@ class SeparatorObjective(Objective[Tensor]):
     def draw(self, rng: Generator) -> Tensor:
         """Complex (2, batch, frames, bins): the voice, and its background."""
         pairs = np.stack([self._pair(rng) for _ in range(self.stage.batch)], axis=1)
-        return stft(torch.from_numpy(pairs / np.float32(SPEECH_RMS)).float()).to(self.device)
+        return torch.stack([stft(part / SPEECH_RMS) for part in torch.from_numpy(pairs).float()]).to(self.device)
 
     def losses(self, batch: Tensor, rng: Generator, step: int) -> dict[str, Tensor]:
         """The error in decibels; and in compressed magnitudes, where a faint trace of either part counts too."""

@@ -1,4 +1,4 @@
-"""A network that tells speakers apart. Later stages ask it whom a conversion sounds like; it is never shipped."""
+"""A speaker encoder that later stages ask whom a conversion sounds like. This one is never shipped."""
 
 import numpy as np
 import torch
@@ -6,10 +6,9 @@ import torch.nn.functional as F
 from numpy.random import Generator
 from torch import Tensor, nn
 
-from voicegrad_hub.audio.mel import N_MELS, cosines
-from voicegrad_hub.networks.acoustic.pitch import MEL_CENTRE
+from voicegrad_hub.audio.mel import cosines
+from voicegrad_hub.networks.acoustic.speaker_encoder import SpeakerEncoder
 from voicegrad_hub.networks.bundle import Networks
-from voicegrad_hub.networks.layers.convnext import Stack
 from voicegrad_hub.support.errors import VoiceGradError
 
 from ...corpus.batches import Pool, TrainingData, spoken, stack
@@ -17,26 +16,15 @@ from ...recipe import Stage
 from ..base import Objective
 
 PREFIX = "discriminators.speaker."  # of its weights' names in a run
-_WIDTH, _PRINT = 192, 128
-_FLOOR, _PAUSE = -4.5, -2.4  # log10: the least that it hears, and the peak of a frame that hardly counts
 _SHARPNESS = 15  # logits in a cosine of 1
 _COLOURS = 5  # cosines across the bands, which make up a microphone
 
 
-class SpeakerEncoder(nn.Module):
-    def __init__(self) -> None:
-        super().__init__()
-        self.inlet = nn.Linear(N_MELS, _WIDTH)
-        self.stack = Stack(_WIDTH, 3, kernel=5)
-        self.expand = nn.Linear(_WIDTH, 2 * _WIDTH)
-        self.outlet = nn.Linear(2 * _WIDTH, _PRINT)
-
-    def forward(self, mel: Tensor) -> Tensor:
-        """A log10 (batch, frames, N_MELS) to voice prints of length 1."""
-        mel = mel[:, ::2].clamp_min(_FLOOR)
-        weight = (mel.detach().amax(-1, keepdim=True) - _PAUSE).clamp(0.05, 1)
-        hidden = F.gelu(self.expand(self.stack(self.inlet(1.5 * (mel + MEL_CENTRE)))))
-        return F.normalize(self.outlet((hidden * weight).sum(1) / weight.sum(1)).float(), dim=-1)
+def matching_loss(embeddings: Tensor) -> Tensor:
+    """The two halves of (2 * speakers, width) hold the same speakers, and each row must pick out its twin."""
+    first, second = embeddings.chunk(2)
+    logits, own = _SHARPNESS * first @ second.T, torch.arange(len(first), device=first.device)
+    return (F.cross_entropy(logits, own) + F.cross_entropy(logits.T, own)) / 2
 
 
 class SpeakerObjective(Objective[Tensor]):
@@ -65,6 +53,4 @@ class SpeakerObjective(Objective[Tensor]):
             batch
         )
         grain = 0.08 * torch.rand_like(batch[:, :1, :1]) * torch.randn_like(batch)
-        first, second = self.encoder(batch + microphone + grain).chunk(2)
-        logits, own = _SHARPNESS * first @ second.T, torch.arange(len(first), device=self.device)
-        return {"speaker": (F.cross_entropy(logits, own) + F.cross_entropy(logits.T, own)) / 2}
+        return {"speaker": matching_loss(self.encoder(batch + microphone + grain))}

@@ -1,0 +1,41 @@
+"""`voicegrad turns`."""
+
+import argparse
+import sys
+from contextlib import redirect_stdout
+
+from ..support.terminal import Commands, say
+from ..support.text import clock
+
+_LANE = 10  # columns
+
+
+def _table(turns: list[tuple[float, float, int]]) -> str:
+    """Each person has a lane of their own, with a mark for every two seconds."""
+    rows = [f"{'start':>9} {'end':>9}  person"]
+    for start, end, person in turns:
+        marks = "#" * min(max(round((end - start) / 2), 1), _LANE - 1)
+        rows.append(f"{clock(start):>9} {clock(end):>9}  {person:>6}  {' ' * _LANE * person}{marks}")
+    return "\n".join(rows)
+
+
+def _turns(arguments: argparse.Namespace) -> None:
+    from ..model import VoiceGrad
+
+    with redirect_stdout(sys.stderr):
+        model = VoiceGrad.from_pretrained(arguments.model)
+    source = sys.stdin.buffer if arguments.input == "-" else arguments.input
+    if not (turns := model.turns(source, arguments.people, track=arguments.track)):
+        say("Nobody speaks.")
+        return
+    print(_table(turns), flush=True)
+    for person in sorted({turn[2] for turn in turns}):
+        say(f"Person {person} speaks for {clock(sum(end - start for start, end, who in turns if who == person))}.")
+
+
+def register(commands: Commands, model: argparse.ArgumentParser) -> None:
+    turns = commands.add_parser("turns", parents=[model], help="say who speaks when")
+    turns.add_argument("input", metavar="IN", help="an audio or video file, or - for a pipe")
+    turns.add_argument("--people", type=int, metavar="N", help="how many there are (default: estimated)")
+    turns.add_argument("--track", type=int, metavar="N", help="the sound track, counted from 1")
+    turns.set_defaults(handler=_turns)

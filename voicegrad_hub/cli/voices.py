@@ -1,0 +1,76 @@
+"""`voicegrad speakers`, `learn-voice` and `remove-voice`."""
+
+import argparse
+from pathlib import Path
+
+from ..support.errors import VoiceGradError
+from ..support.terminal import Commands, say
+from ..support.text import printable
+
+
+def _speakers(arguments: argparse.Namespace) -> None:
+    from ..hub.locating import locate
+    from ..hub.saving import config_file
+    from ..networks.config import read_config
+
+    voices = read_config(config_file(locate(arguments.model))).voices
+    width = max(len(printable(voice.id)) for voice in voices)
+    for voice in voices:
+        print(f"{printable(voice.id):{width}}  {printable(voice.description)}".rstrip())
+
+
+def check_new_folder(output: Path) -> None:
+    if output.exists() and (not output.is_dir() or any(output.iterdir())):
+        raise VoiceGradError(f"{output} already exists and is not an empty folder. Choose another output.")
+
+
+def _learn_voice(arguments: argparse.Namespace) -> None:
+    from ..audio.folders import find_recordings
+    from ..model import VoiceGrad
+
+    output, name = arguments.output, arguments.name
+    if name is None and (output.suffix.lower() != ".voice" or output.is_dir()):
+        raise VoiceGradError("Give an --output that ends in .voice for a voice file, or a --name for a checkpoint.")
+    if name is None and output.exists():  # it may be the only copy of somebody's speech
+        raise VoiceGradError(f"{output} already exists. Delete it, or choose another output.")
+    if name is not None:
+        check_new_folder(output)
+        if output.suffix.lower() == ".voice":
+            say(f"With --name, {output} will be a checkpoint's folder. Leave --name out for a voice file.")
+    model = VoiceGrad.from_pretrained(arguments.model)
+    clips = [file for clip in arguments.clips for file in (find_recordings(clip) if clip.is_dir() else [clip])]
+    voice = model.learn_voice(clips)
+    if name is None:
+        voice.save(output)
+        say(f"Learned a voice from {voice.seconds:.0f} seconds of speech. {output} holds it, and that speech too.")
+    else:
+        model.with_voice(name, voice, arguments.description).save_pretrained(output)
+        say(f"Learned {name!r} from {voice.seconds:.0f} seconds of speech. The checkpoint is in {output}.")
+
+
+def _remove_voice(arguments: argparse.Namespace) -> None:
+    from ..model import VoiceGrad
+
+    check_new_folder(arguments.output)
+    VoiceGrad.from_pretrained(arguments.model).without_voice(arguments.name).save_pretrained(arguments.output)
+    say(f"Removed {arguments.name!r}. The checkpoint is in {arguments.output}.")
+
+
+def register(commands: Commands, model: argparse.ArgumentParser) -> None:
+    commands.add_parser("speakers", parents=[model], help="list the voices").set_defaults(handler=_speakers)
+
+    learn = commands.add_parser("learn-voice", parents=[model], help="learn a voice from ten seconds of speech")
+    learn.add_argument(
+        "clips", nargs="+", type=Path, metavar="CLIP", help="of one person, who has agreed to it; or a .voice file"
+    )
+    learn.add_argument(
+        "--output", type=Path, required=True, metavar="OUT", help="a new .voice file; with --name, a new folder"
+    )
+    learn.add_argument("--name", help="write a whole checkpoint instead, which has the voice under this id")
+    learn.add_argument("--description", default="", help="with --name, a few words for the demo's list")
+    learn.set_defaults(handler=_learn_voice)
+
+    remove = commands.add_parser("remove-voice", parents=[model], help="write a checkpoint without one of its voices")
+    remove.add_argument("name", metavar="NAME", help="the voice's id")
+    remove.add_argument("--output", type=Path, required=True, metavar="DIR", help="a new folder for the checkpoint")
+    remove.set_defaults(handler=_remove_voice)

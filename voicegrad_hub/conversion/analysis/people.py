@@ -1,0 +1,139 @@
+"""Who speaks when: the speaker encoder's embeddings, clustered, and then followed from moment to moment."""
+
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+from torch import Tensor
+
+from ...audio.mel import HOP, SAMPLE_RATE
+from ...networks.acoustic.speaker_encoder import STRIDE
+from ...support.text import clock
+from ..engine import Engine
+from .curves import SECOND, smooth
+from .recording import track
+
+MOST_PEOPLE = 8
+_BLOCK = 8  # frames of speech that go to one person together
+_WINDOW = 12  # blocks that are heard together, to find the people
+_TRIES, _ROUNDS = 8, 3  # of k-means from new centres, and of following them
+_CHANGE, _IN_A_PAUSE = 1.1, 0.45  # the cost of a change of speaker, in cosines of a block
+_LEAST_SECONDS = 1.5  # of speech, for somebody to be counted
+ALIKE, SURELY_APART = 0.62, 0.55  # cosines between two people's embeddings, above which they are counted as one
+STRANGERS = 0.5  # the same within a reference, whose clips may be from different days and microphones
+
+Turn = tuple[float, float, int]
+
+
+class People(NamedTuple):
+    """People count from 0, as they first speak."""
+
+    who: np.ndarray  # for each frame. A pause is shared out between the turns on each side.
+    speech: np.ndarray
+    likeness: float  # of the two who are most alike; 0 if there is only one
+
+    @property
+    def count(self) -> int:
+        return int(self.who.max()) + 1
+
+    def turns(self) -> list[Turn]:
+        """From each turn's first word to its last, in seconds."""
+        found = []
+        for first, last in pairwise([0, *(np.flatnonzero(np.diff(self.who)) + 1), len(self.who)]):
+            if len(spoken := first + np.flatnonzero(self.speech[first:last])):
+                start, end = (float(frame * HOP / SAMPLE_RATE) for frame in (spoken[0], spoken[-1] + 1))
+                found.append((start, min(end, (len(self.who) - 1) * HOP / SAMPLE_RATE), int(self.who[first])))
+        return found
+
+
+def times(turns: list[Turn], most: int = 8) -> str:
+    listed = ", ".join(f"{clock(start)} to {clock(end)}" for start, end, _ in turns[:most])
+    return listed + f" and {len(turns) - most} more times" * (len(turns) > most)
+
+
+def _unit(vectors: np.ndarray) -> np.ndarray:
+    return vectors / (np.linalg.norm(vectors, axis=-1, keepdims=True) + 1e-12)
+
+
+def _sums(vectors: np.ndarray, labels: np.ndarray, count: int) -> np.ndarray:
+    return (labels == np.arange(count)[:, None]) @ vectors
+
+
+def _k_means(windows: np.ndarray, count: int) -> np.ndarray:
+    """The centres of the best of several tries, each begun from windows that are far apart."""
+    rng, tries = np.random.default_rng(0), []
+    for _ in range(_TRIES):
+        centres = windows[[rng.integers(len(windows))]]
+        while len(centres) < count:
+            away = (1.001 - (windows @ centres.T).max(1).astype(float)) ** 3
+            centres = np.concatenate([centres, windows[[rng.choice(len(windows), p=away / away.sum())]]])
+        for _ in range(10):
+            centres = _unit(_sums(windows, (windows @ centres.T).argmax(1), count))
+        tries.append(centres)
+    return max(tries, key=lambda centres: float((windows @ centres.T).max(1).sum()))
+
+
+def _viterbi(scores: np.ndarray, costs: np.ndarray) -> np.ndarray:
+    """The best path through (blocks, people), where a change before a block has that block's cost."""
+    totals = scores.astype(float)
+    for i in range(1, len(scores)):
+        totals[i] += np.maximum(totals[i - 1], totals[i - 1].max() - costs[i])
+    path = totals.argmax(1)
+    for i in range(len(scores) - 1, 0, -1):
+        if totals[i - 1, path[i]] >= totals[i - 1, path[i - 1]] - costs[i]:
+            path[i - 1] = path[i]
+    return path
+
+
+class Voices:
+    """A recording's speech, in blocks, with an embedding for each."""
+
+    def __init__(self, engine: Engine, mel: Tensor, speech: np.ndarray, power: np.ndarray) -> None:
+        """Of a levelled log10 (frames, N_MELS), with the `Dynamics` curves of those frames."""
+        encoder, self._speech, self._power = engine.networks.diarizer, speech, power
+        assert encoder
+        (frames,) = track(
+            len(mel),
+            lambda piece: [encoder.frames(mel[None, piece.seen].to(engine.device))[0].repeat_interleave(STRIDE, 0)],
+        )
+        spoken = np.flatnonzero(self._speech)
+        runs = np.split(spoken, np.flatnonzero(np.diff(spoken) > 1) + 1)
+        self._frames = [block for run in runs if len(run) for block in np.array_split(run, -(-len(run) // _BLOCK))]
+        sums = np.array([frames.numpy()[block].sum(0) for block in self._frames]).reshape(-1, frames.shape[1])
+        self._blocks = sums / (np.linalg.norm(sums, axis=1).sum() / max(len(sums), 1) + 1e-12)
+        pauses = [0, *(after[0] - before[-1] for before, after in pairwise(self._frames))]
+        self._costs = np.interp(pauses, (1, SECOND // 4), (_CHANGE, _IN_A_PAUSE))
+
+    def _follow(self, count: int) -> np.ndarray:
+        starts = range(0, max(len(self._blocks) - _WINDOW, 0) + 1, _WINDOW // 4)
+        centres = _k_means(_unit(np.array([self._blocks[at : at + _WINDOW].sum(0) for at in starts])), count)
+        for _ in range(_ROUNDS):
+            path = _viterbi(self._blocks @ centres.T, self._costs)
+            centres = _unit(_sums(self._blocks, path, count))
+        _, firsts, path = np.unique(path, return_index=True, return_inverse=True)
+        return firsts.argsort().argsort()[path]
+
+    def as_many_as(self, count: int) -> People:
+        """Fewer, if some would have no turn."""
+        who = np.zeros(len(self._speech), int)
+        if count == 1 or not self._frames:
+            return People(who, self._speech, 0.0)
+        path, quiet = self._follow(count), smooth(self._power, 4)
+        for block in np.flatnonzero(np.diff(path)):
+            first, last = self._frames[block][-1], self._frames[block + 1][0]
+            first, last = (first + 1, last + 1) if last - first > _BLOCK else (max(first - 3, 1), last + 4)
+            who[first + quiet[first:last].argmin() :] = path[block + 1]
+        centres = _unit(_sums(self._blocks, path, path.max() + 1))
+        return People(who, self._speech, float(np.triu(centres @ centres.T, 1).max()))
+
+    def estimated(self, alike: float = ALIKE) -> People:
+        """With the most people who all have something to say, and of whom no two are `alike`."""
+        best = self.as_many_as(1)
+        for count in range(2, MOST_PEOPLE + 1):
+            people = self.as_many_as(count)
+            least = np.bincount(people.who[self._speech], minlength=count).min()
+            if people.likeness < alike and least >= _LEAST_SECONDS * SECOND:
+                best = people
+            elif count > best.count + 1:
+                break
+        return best

@@ -1,0 +1,103 @@
+"""A source from end to end: its voice is taken out, converted, and put back with whatever is to be kept."""
+
+import math
+from collections.abc import Callable
+from itertools import pairwise
+
+import numpy as np
+import torch.nn.functional as F
+
+from ..audio.decoding.reading import Sound
+from ..audio.mel import HOP, MEL_FLOOR, SAMPLE_RATE, Samples
+from ..audio.speech_level import frame_power
+from ..support.errors import AudioError
+from ..support.text import clock
+from .analysis.recording import analyse
+from .analysis.separation import separate
+from .casting import cast, convert_people
+from .engine import Engine
+from .output_rate import at_rate, blocks_at_rate
+from .pipeline import convert_speech
+from .remixing.mixdown import Replacement, remix
+from .result import Conversion, Origin
+from .scope import Scope
+
+_GRID = 2  # seconds, which are a whole number of frames, and of samples at any rate
+_SEPARATING, _REMIXING = 0.1, 0.25  # roughly their shares of the time
+
+
+def _excerpt(sound: Sound, between: tuple[float, float] | None) -> tuple[int, int]:
+    """The whole seconds that are worked on: those to convert, and some on each side for the networks to hear."""
+    start, end = between or (0, math.inf)
+    if start >= sound.seconds:
+        raise AudioError(f"Cannot convert {sound.name} from {clock(start)} on: it ends at {clock(sound.seconds)}.")
+    return max(int((start - 1) // _GRID), 0) * _GRID, math.ceil((min(end, sound.seconds) + 1) / _GRID) * _GRID
+
+
+def _runs(labels: np.ndarray) -> list[slice]:
+    return [slice(*ends) for ends in pairwise([0, *(np.flatnonzero(np.diff(labels)) + 1).tolist(), len(labels)])]
+
+
+def _spans(converted: np.ndarray, start: float, end: float) -> list[tuple[float, float]]:
+    """The runs of frames that are `converted`, within those seconds. One that reaches an end of them goes on."""
+    seconds = np.r_[-np.inf, np.arange(1, len(converted)) * HOP / SAMPLE_RATE, np.inf]
+    runs = (run for run in _runs(converted) if converted[run.start])
+    spans = ((max(seconds[run.start], start), min(seconds[run.stop], end)) for run in runs)
+    return [span for span in spans if span[0] < span[1]]
+
+
+def _finer_than_16_bits(audio: Samples) -> bool:
+    return bool((audio[:: len(audio) // 50_000 + 1] * 32768 % 1).any())
+
+
+def convert(engine: Engine, scope: Scope, sound: Sound, keep_steps: bool, advance: Callable[[float], None]) -> Conversion:
+    """`advance` is told each share of the work as it is done."""
+    first, last = _excerpt(sound, scope.between)
+    samples = slice(first * SAMPLE_RATE, last * SAMPLE_RATE)
+    wave, generator = sound.wave[samples], scope.settings.generator()
+    frames = slice(samples.start // HOP, samples.start // HOP + len(wave) // HOP + 1)
+    keeps = scope.keeps_background or scope.between is not None or None in scope.voices
+    wave, mask = separate(engine, wave, keeps or scope.by_person, lambda share: advance(share * _SEPARATING))
+
+    def converting(share: float) -> None:
+        advance(share * (1 - _SEPARATING - _REMIXING * keeps))
+
+    if scope.by_person:
+        everything = wave if len(wave) == len(sound.wave) else separate(engine, sound.wave).voice
+        people = cast(engine, everything, len(scope.voices))
+        who, speaking, turns = people.who[frames], people.speech[frames], _runs(people.who[frames])
+        converted = np.isin(who, [person for person, voice in enumerate(scope.voices) if voice])
+        speech = convert_people(engine, scope.voices, wave, who, generator, keep_steps, converting)
+    else:
+        recording = analyse(engine, wave)
+        speaking, turns, converted = recording.dynamics.speech, recording.dynamics.turns, np.ones(len(recording.gain), bool)
+        speech = convert_speech(engine, scope.settings, recording, generator, keep_steps, converting)
+        del recording
+    # The mels line up with the whole source, and are silent where none of it was worked on.
+    around = frames.start, len(sound.wave) // HOP + 1 - frames.stop
+    mels = [(F.pad(mel.T, around, value=MEL_FLOOR) if any(around) else mel.T).numpy() for mel in speech.mels]
+    steps = tuple(mels) if keep_steps else ()
+
+    if not keeps and converted.all():
+        rate = scope.settings.sample_rate
+        audio = at_rate(engine, speech.wave, rate, sound.seconds, generator)
+        advance(1)
+        return Conversion(audio, rate, mels[-1], mels[0], steps, None, Origin(sound.name, sound.footage()))
+
+    # Whatever the separator took for a voice must go, though it was too faint or too short to count as speech.
+    power = np.resize(frame_power(wave), len(speaking))
+    speaking = speaking | (power > 0.01 * power[speaking].mean() if speaking.any() else False)
+    del wave
+    start, end = scope.between or (0, math.inf)
+    spans = _spans(converted, start - first if start else -math.inf, end - first if end < sound.seconds else math.inf)
+    rate = scope.sample_rate or sound.rate
+    audio, here = sound.as_recorded(rate), slice(first * rate, last * rate)
+    origin = Origin(sound.name, sound.footage(), rate == sound.rate, _finer_than_16_bits(audio))
+    background = audio.copy() if scope.keeps_background else None
+    voice = blocks_at_rate(engine, speech.wave, rate, generator, lambda share: advance(share * _REMIXING))
+    replacement = Replacement(spans, speaking, turns, mask)
+    remix(audio[here], None if background is None else background[here], rate, sound.weights, replacement, voice)
+    if audio.shape[1] == 1:
+        audio, background = audio[:, 0], None if background is None else background[:, 0]
+    advance(1)
+    return Conversion(audio, rate, mels[-1], mels[0], steps, background, origin)

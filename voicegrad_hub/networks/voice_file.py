@@ -1,0 +1,74 @@
+"""A `.voice` file, which is in the safetensors format.
+
+Its metadata has `format`, `format_version`, `seconds`, `made_for` and `sha256`, a hash of the tensors. Those are
+`speech` at 16 kHz, from which any checkpoint can learn the voice, and `row` and `pitch_range`, which are what the
+weights `made_for` learned from it.
+"""
+
+import hashlib
+import json
+import math
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import torch
+from safetensors import SafetensorError
+from safetensors.torch import load, save
+from torch import Tensor
+
+from ..support.errors import VoiceGradError
+from ..support.files import replacing
+
+SUFFIX, VERSION = ".voice", 1
+HEAD = 1024  # bytes by which such a file is known
+MOST_BYTES = 64 << 20
+_FORMAT = "voicegrad-voice"
+_TENSORS = ("pitch_range", "row", "speech")
+
+
+def _digest(tensors: Mapping[str, Tensor]) -> str:
+    return hashlib.sha256(b"".join(tensors[name].numpy().tobytes() for name in _TENSORS)).hexdigest()
+
+
+def write_voice(path: Path, seconds: float, made_for: str, **tensors: Tensor) -> None:
+    if path.suffix.lower() != SUFFIX:
+        raise VoiceGradError(f"Cannot write {path}: a voice file's name must end in {SUFFIX}.")
+    halves = {name: tensors[name].half().contiguous() for name in _TENSORS}
+    metadata = {"format": _FORMAT, "format_version": VERSION, "seconds": seconds, "made_for": made_for}
+    content = save(halves, {"sha256": _digest(halves), **{key: str(value) for key, value in metadata.items()}})
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with replacing(path, durable=True) as partial:
+            partial.write_bytes(content)
+    except OSError as error:
+        raise VoiceGradError(f"Cannot write {path}: {(error.strerror or str(error)).lower()}.") from error
+
+
+def is_voice(head: bytes) -> bool:
+    return head[8:9] == b"{" and f'"{_FORMAT}"'.encode() in head[:HEAD]
+
+
+def parse_voice(content: bytes, name: str) -> dict[str, Any]:
+    """A `LearnedVoice`'s fields. `name` is what errors call the file."""
+
+    def refusal(cause: str) -> VoiceGradError:
+        return VoiceGradError(f"Cannot read the voice {name}: {cause}.")
+
+    if not is_voice(content) or len(content) > MOST_BYTES:
+        cut_short = len(content) < HEAD and content[8:9] in (b"", b"{")
+        raise refusal("it is empty or truncated" if cut_short else "it is not a VoiceGrad voice file")
+    try:
+        metadata = json.loads(content[8 : 8 + int.from_bytes(content[:8], "little")])["__metadata__"]
+        if (version := int(metadata["format_version"])) <= VERSION:
+            tensors, seconds = load(content), float(metadata["seconds"])
+            halves = all(tensors[key].dtype == torch.float16 and tensors[key].ndim == 1 for key in _TENSORS)
+            whole, made_for = halves and _digest(tensors) == metadata["sha256"], str(metadata["made_for"])
+    except (SafetensorError, ValueError, KeyError, TypeError, RecursionError, OverflowError) as error:
+        raise refusal("it is truncated or damaged") from error
+    if version > VERSION:
+        raise refusal(f"it has the newer format_version {version}; this release reads up to {VERSION}. Upgrade voicegrad-hub")
+    usable = whole and math.isfinite(seconds) and all(tensors[key].isfinite().all() for key in _TENSORS)
+    if not (usable and len(tensors["speech"]) and tensors["pitch_range"].shape == (2,) and tensors["pitch_range"].min() > 0):
+        raise refusal("it is damaged")
+    return {"seconds": seconds, "made_for": made_for, **{key: tensors[key].float() for key in _TENSORS}}

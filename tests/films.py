@@ -90,4 +90,6 @@ def lines(path):
 
 def chapters(path):
     with av.open(str(path)) as file:
-        return [(c["start"] * c["time_base"], c["end"] * c["time_base"], c["metadata"]["title"]) for c in file.chapters()]
+        return [
+            (c["start"] * c["time_base"], c["end"] * c["time_base"], c["metadata"]["title"]) for c in file.chapters()
+        ]

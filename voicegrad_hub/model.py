@@ -12,13 +12,13 @@ import torch
 from torch import Tensor
 
 from .audio.decoding.reading import MAX_SECONDS, Source, read, reading
-from .audio.mel import HOP, N_MELS, SAMPLE_RATE, Samples
+from .audio.mel import N_MELS, SAMPLE_RATE, Samples
 from .conversion import whole
 from .conversion.adaptation.learning import learn
 from .conversion.adaptation.reference import gather_speech, listed, read_reference
 from .conversion.adaptation.voice_files import holds_a_voice, read_voice, suits
-from .conversion.analysis.recording import analyse, source_mel
 from .conversion.analysis.people import MOST_PEOPLE, Turn
+from .conversion.analysis.recording import analyse, source_mel
 from .conversion.analysis.separation import separate
 from .conversion.casting import hear_people
 from .conversion.engine import Engine
@@ -26,6 +26,7 @@ from .conversion.live.stream import Stream
 from .conversion.mel_conversion import convert_mel
 from .conversion.result import Conversion
 from .conversion.scope import Cast, scope_of
+from .conversion.score_function import ScoreFunction, rendered
 from .conversion.settings import Speaker, number, resolve
 from .conversion.vocoding import vocode
 from .hub.mixin import Pretrained
@@ -145,7 +146,11 @@ class VoiceGrad(Pretrained):
             pitch_shift=pitch_shift,
             seed=seed,
         )
-        with reading(audio, max_seconds, track) as sound, self._engine().running() as engine, shown(progress) as advance:
+        with (
+            reading(audio, max_seconds, track) as sound,
+            self._engine().running() as engine,
+            shown(progress) as advance,
+        ):
             return whole.convert(engine, scope, sound, keep_steps, advance)
 
     def turns(
@@ -250,12 +255,35 @@ class VoiceGrad(Pretrained):
         """
         chosen, start = resolve(self.capabilities, self.speakers, speaker, **settings), _checked_mel(mel)
         with self._engine().running() as engine:
-            recording = None
-            if chosen.bnf:
-                heard = vocode(engine, start, None, torch.Generator().manual_seed(0))
-                recording = analyse(engine, heard[: len(start) * HOP - 1])
+            recording = rendered(engine, start) if chosen.bnf else None
             mels, _ = convert_mel(engine, chosen, recording, start, chosen.generator(), int(return_steps))
             return torch.stack([start, *mels]).mT.numpy() if return_steps else mels[-1].T.numpy()
+
+    def score_function(
+        self,
+        audio: Source,
+        speaker: Speaker,
+        *,
+        sampler: str | None = None,
+        bnf: bool | None = None,
+        schedule: Schedule | None = None,
+        guidance: float = 1.0,
+    ) -> ScoreFunction:
+        """ε_θ for one recording and one voice, to write a sampler against.
+
+        Args:
+            audio: As for `convert`; or a log10 (80, frames), for just what `convert_mel` would use.
+            sampler: "dpm" or "dsm", whose schedule the levels belong to. By default, the first that there is.
+            speaker, bnf, schedule, guidance: As for `convert`.
+        """
+        if sampler == "fast":
+            raise VoiceGradError("The fast sampler runs no score function. Choose 'dpm' or 'dsm'.")
+        sampler = sampler or next(name for name in self.samplers if name != "fast")
+        options: dict[str, Any] = {"sampler": sampler, "bnf": bnf, "schedule": schedule, "guidance": guidance}
+        chosen = resolve(self.capabilities, self.speakers, speaker, **options)
+        start = _checked_mel(audio if isinstance(audio, np.ndarray | Tensor) else self.mel(audio))
+        with self._engine().running() as engine:
+            return ScoreFunction(engine, chosen, start, rendered(engine, start) if chosen.bnf else None)
 
     def vocode(self, mel: Samples | Tensor, *, seed: int = 0) -> Samples:
         """A log10 (80, frames) to 256 samples a frame at 16 kHz. The pitch is read from the mel."""

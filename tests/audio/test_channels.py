@@ -67,7 +67,10 @@ def test_an_array_is_copied_scaled_and_resampled():
 
 def test_a_batch_of_clips_gets_a_warning_and_real_channels_get_none(man, woman):
     man, woman = man[: 4 * RATE], woman[: 4 * RATE]
-    for batch in (np.stack([man, woman]), np.stack([man, np.r_[woman[: 2 * RATE], 0 * man[2 * RATE :]], woman])[:, None]):
+    for batch in (
+        np.stack([man, woman]),
+        np.stack([man, np.r_[woman[: 2 * RATE], 0 * man[2 * RATE :]], woman])[:, None],
+    ):
         with pytest.warns(VoiceGradWarning, match="look like a batch of separate clips"):
             read((RATE, torch.from_numpy(batch)))
     hum = 0.01 * np.sin(np.arange(len(man)) / 10)

@@ -167,7 +167,12 @@ def register(commands: Commands, model: argparse.ArgumentParser) -> None:
         choices=["source", "target", "exact"],
         help="whose melody to use; exact keeps a song's notes (default: source)",
     )
-    convert.add_argument("--sample-rate", type=int, metavar="HZ", help="48000 has the full band (default: 16000; 48000 for a video; the source's if any of it is kept)")
+    convert.add_argument(
+        "--sample-rate",
+        type=int,
+        metavar="HZ",
+        help="48000 has the full band (default: 16000; 48000 for a video; the source's if any of it is kept)",
+    )
     convert.add_argument("--pitch-shift", type=float, metavar="SEMITONES", help="move the pitch, from -12 to 12")
     # This was short for --pitch-shift before there was a --people.
     convert.add_argument("--p", dest="pitch_shift", type=float, help=argparse.SUPPRESS)

@@ -33,7 +33,9 @@ def _push(arguments: argparse.Namespace) -> None:
 
     model = VoiceGrad.from_pretrained(arguments.model, token=arguments.token)
     folder = Path(arguments.model).expanduser() if arguments.model else None
-    print(push_from(model, folder, arguments.repo_id, announce, private=arguments.private or None, token=arguments.token))
+    print(
+        push_from(model, folder, arguments.repo_id, announce, private=arguments.private or None, token=arguments.token)
+    )
 
 
 def _push_space(arguments: argparse.Namespace) -> None:

@@ -1,7 +1,7 @@
 """The networks, made ready to run on one device."""
 
 import copy
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cached_property
 from typing import TypeVar
@@ -15,7 +15,6 @@ from ..networks.bundle import Networks
 from ..networks.config import Config
 from ..networks.runtime.cpu_kernels import accelerate
 from ..support.devices import computing_on
-from .live.converter import LiveNetworks
 
 Module = TypeVar("Module", bound=nn.Module)
 
@@ -40,6 +39,7 @@ class Engine:
         self.config, self.shape, self.precision = config, config.architecture, precision
         self.device = networks.pitch_range.device
         self._whisper = whisper or Whisper(self.shape)
+        self._live: nn.Module | None = None
         with computing_on(self.device):
             plain = self._plain = _in_float32(networks)
             self.networks = accelerate(plain, precision, (plain.listener, plain.talker, plain.live_top_band))
@@ -53,10 +53,11 @@ class Engine:
     def _cpu_copy(self) -> "Engine":
         return Engine(self.config, copy.deepcopy(self.networks).cpu(), self.precision, None, self._whisper)
 
-    @cached_property
-    def live(self) -> LiveNetworks:
-        """Made when the first stream starts, in an engine that is `on_cpu`."""
-        return LiveNetworks.of(self._plain)
+    def for_streams(self, make: Callable[[Networks], nn.Module]) -> nn.Module:
+        """What `make` gives for the plain networks, made once. This engine must be `on_cpu`."""
+        if self._live is None:
+            self._live = make(self._plain)
+        return self._live
 
     def encoder(self) -> ContentEncoder:
         """The content encoder, which is downloaded and loaded when it is first needed."""

@@ -1,7 +1,6 @@
 """Moving a mel to the target voice: a sampler, run on the score network piece by piece."""
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -9,7 +8,7 @@ from torch import Tensor
 from ..audio.mel import N_MELS
 from ..audio.pieces import split
 from ..networks.acoustic.pitch import F0_MIN, Pitch
-from ..networks.diffusion.score import VOICE_WIDTH, ScoreNetwork
+from ..networks.acoustic.speakers import Conditioning
 from ..sampling.samplers import Score
 from .analysis.melody import moved_melody
 from .analysis.recording import Recording
@@ -18,62 +17,52 @@ from .postfilter import postfilter
 from .settings import Settings
 
 
-class _Target(NamedTuple):
-    """The voice to convert into, as the score network takes it."""
-
-    weights: Tensor
-    learned: Tensor | None
-    pitch_range: Tensor
-
-
-def target(engine: Engine, settings: Settings) -> _Target:
-    weights, learned = torch.tensor([settings.blend]), None
-    logs = weights[0] @ engine.networks.pitch_range.cpu().log()
+def conditioning(engine: Engine, settings: Settings) -> Conditioning:
+    """The voice to convert into. Its pitch range stays on the CPU."""
+    blend, learned = torch.tensor([settings.blend]), None
+    logs = blend[0] @ engine.networks.pitch_range.cpu().log()
     for voice, share in settings.learned.items():
         voice.check(engine.networks)
         logs = logs + share * voice.pitch_range.log()
         learned = share * voice.row[None].to(engine.device) + (0 if learned is None else learned)
-    return _Target(weights.to(engine.device), learned, logs.exp())
+    return engine.networks.score.condition(blend.to(engine.device), learned)._replace(pitch_range=logs.exp()[None])
 
 
-def _melody(settings: Settings, recording: Recording, voice: _Target) -> Tensor | None:
+def _melody(settings: Settings, recording: Recording, voice: Conditioning) -> Tensor | None:
     """The F0 to keep, or None where the network is to make one up."""
     if settings.intonation == "source":
-        return moved_melody(recording, voice.pitch_range)
+        return moved_melody(recording, voice.pitch_range[0])
     return recording.pitch.f0 if settings.intonation == "exact" else None
 
 
 def _pitch(
-    engine: Engine, settings: Settings, voice: _Target, content: Tensor, f0: Tensor | None, voicing: Tensor
+    engine: Engine, settings: Settings, voice: Conditioning, content: Tensor, f0: Tensor | None, voicing: Tensor
 ) -> Pitch:
     """What the `fast` sampler is told for one piece, from the F0 to keep, if any, and the source's voicing."""
-    assert isinstance(engine.networks.score, ScoreNetwork)
     voicing = voicing[None].to(engine.device)
     if f0 is None:
-        f0, made_up = engine.networks.score.intonation(voice.weights, content, voice.learned)
+        f0, made_up = engine.networks.acoustic.intonation(voice, content)
         if settings.intonation == "target" or not engine.shape.whispers:
             voicing = made_up
     f0 = f0.view(1, -1).to(engine.device) * 2 ** (settings.pitch_shift / 12)
     return Pitch(f0.clamp(F0_MIN, engine.networks.tracker.highest), voicing)
 
 
-def _score(
-    engine: Engine, settings: Settings, voice: _Target, frames: int, content: Tensor | None, pitch: Pitch | None
+def guided_score(
+    engine: Engine, settings: Settings, voice: Conditioning, frames: int, content: Tensor | None, pitch: Pitch | None
 ) -> Score:
     """ε_θ for the target. Guidance moves it away from ε_θ for the average speaker."""
     networks = engine.networks
 
-    def towards(weights: Tensor, learned: Tensor | None) -> Score:
+    def towards(voice: Conditioning) -> Score:
         if networks.annealer and settings.for_the_annealer:
-            assert isinstance(networks.score, ScoreNetwork)
-            code = networks.score.embed(weights) + (0 if learned is None else learned[:, :VOICE_WIDTH])
-            return networks.annealer.score(settings.schedule, code, voice.pitch_range[None, :1].to(code))
-        return networks.score.score(settings.schedule, weights, frames, content, pitch, learned)
+            return networks.annealer.score(settings.schedule, voice)
+        return networks.score.score(settings.schedule, voice, frames, content, pitch)
 
-    own = towards(voice.weights, voice.learned)
+    own = towards(voice)
     if settings.guidance == 1:
         return own
-    average = towards(0 * voice.weights, None)
+    average = towards(networks.score.condition(0 * voice.blend)._replace(pitch_range=voice.pitch_range))
     return lambda x, level: torch.lerp(average(x, level), own(x, level), settings.guidance)
 
 
@@ -94,7 +83,7 @@ def convert_mel(
     keep_every = keep_every or settings.updates
     kept = [torch.zeros(frames, N_MELS) for _ in range(settings.updates // keep_every)]
     f0 = torch.zeros(frames) if settings.sampler == "fast" else None
-    voice = target(engine, settings)
+    voice = conditioning(engine, settings)
     melody = _melody(settings, recording, voice) if recording and f0 is not None else None
     for piece in recording.pieces if recording else split(frames):
         content = pitch = None
@@ -106,7 +95,7 @@ def convert_mel(
             pitch = _pitch(engine, settings, voice, content, own, recording.pitch.voicing[piece.seen])
             piece.add(f0, pitch.f0[0])
         x = networks.statistics.normalise(mel[None, piece.seen].to(engine.device))
-        score = _score(engine, settings, voice, x.shape[1], content, pitch)
+        score = guided_score(engine, settings, voice, x.shape[1], content, pitch)
         for update, moved in enumerate(settings.sample(score, x, generator), 1):
             if update % keep_every == 0:
                 piece.add(kept[update // keep_every - 1], networks.statistics.restore(moved[0]))

@@ -12,7 +12,7 @@ from ..audio.mel import SAMPLE_RATE
 from ..networks.bundle import PAPER_SCHEDULES
 from ..networks.capabilities import Capabilities
 from ..networks.diffusion import annealer
-from ..networks.diffusion.score import SIGMA_MAX, SIGMA_MIN
+from ..networks.diffusion.denoiser import SIGMA_MAX, SIGMA_MIN
 from ..networks.voices import LearnedVoice
 from ..sampling import samplers
 from ..sampling.schedules import CosineSchedule, GeometricSchedule, Schedule

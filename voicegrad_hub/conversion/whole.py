@@ -50,7 +50,9 @@ def _finer_than_16_bits(audio: Samples) -> bool:
     return bool((audio[:: len(audio) // 50_000 + 1] * 32768 % 1).any())
 
 
-def convert(engine: Engine, scope: Scope, sound: Sound, keep_steps: bool, advance: Callable[[float], None]) -> Conversion:
+def convert(
+    engine: Engine, scope: Scope, sound: Sound, keep_steps: bool, advance: Callable[[float], None]
+) -> Conversion:
     """`advance` is told each share of the work as it is done."""
     first, last = _excerpt(sound, scope.between)
     samples = slice(first * SAMPLE_RATE, last * SAMPLE_RATE)
@@ -70,7 +72,11 @@ def convert(engine: Engine, scope: Scope, sound: Sound, keep_steps: bool, advanc
         speech = convert_people(engine, scope.voices, wave, who, generator, keep_steps, converting)
     else:
         recording = analyse(engine, wave)
-        speaking, turns, converted = recording.dynamics.speech, recording.dynamics.turns, np.ones(len(recording.gain), bool)
+        speaking, turns, converted = (
+            recording.dynamics.speech,
+            recording.dynamics.turns,
+            np.ones(len(recording.gain), bool),
+        )
         speech = convert_speech(engine, scope.settings, recording, generator, keep_steps, converting)
         del recording
     # The mels line up with the whole source, and are silent where none of it was worked on.

@@ -1,6 +1,5 @@
 """ZeroGPU, where a Space has a GPU only inside functions that ask for one, in a process forked for them."""
 
-import gc
 import math
 import os
 from collections.abc import Callable
@@ -28,7 +27,5 @@ def on_gpu(function: Callable[..., Result], seconds: Callable[..., int]) -> Call
         return function
     import spaces
 
-    # A worker must not collect the server's garbage: freeing a decoder waits for ever on threads that it lacks.
-    os.register_at_fork(after_in_child=gc.freeze)
     lent: Any = spaces.GPU(function, duration=seconds)
     return lent

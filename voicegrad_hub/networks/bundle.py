@@ -1,17 +1,22 @@
 """Everything that `model.safetensors` holds."""
 
+from typing import cast
+
 import torch
 from torch import Tensor, nn
 
 from ..audio.mel import MelStatistics
 from ..sampling.schedules import CosineSchedule, GeometricSchedule, Schedule
 from .acoustic.mel_enhancer import MelEnhancer
+from .acoustic.model import AcousticModel
 from .acoustic.pitch import PitchTracker
 from .acoustic.reference_encoder import ReferenceEncoder
 from .acoustic.separator import Separator
 from .acoustic.speaker_encoder import SpeakerEncoder
+from .acoustic.speakers import SpeakerTable
 from .config import Config
 from .diffusion.annealer import Annealer
+from .diffusion.denoiser import Denoiser
 from .diffusion.score import ScoreNetwork
 from .diffusion.unet import UNet
 from .streaming.decoder import StreamingDecoder
@@ -49,3 +54,20 @@ class Networks(nn.Module):
         self.annealer = Annealer(shape.width * 5 // 8, shape.annealer_blocks) if shape.annealer_blocks else None
         self.separator = Separator(shape.width, shape.separator_blocks) if shape.separator_blocks else None
         self.diarizer = SpeakerEncoder(shape.width * 3 // 4, shape.diarizer_blocks) if shape.diarizer_blocks else None
+
+    @property
+    def has_acoustic_model(self) -> bool:
+        """The U-Net has none, and no `speakers`, `acoustic` or `denoiser`. Both kinds have `condition` and `score`."""
+        return isinstance(self.score, ScoreNetwork)
+
+    @property
+    def speakers(self) -> SpeakerTable:
+        return cast(ScoreNetwork, self.score).speakers
+
+    @property
+    def acoustic(self) -> AcousticModel:
+        return cast(ScoreNetwork, self.score).acoustic
+
+    @property
+    def denoiser(self) -> Denoiser:
+        return cast(ScoreNetwork, self.score).denoiser

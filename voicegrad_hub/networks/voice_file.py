@@ -67,8 +67,12 @@ def parse_voice(content: bytes, name: str) -> dict[str, Any]:
     except (SafetensorError, ValueError, KeyError, TypeError, RecursionError, OverflowError) as error:
         raise refusal("it is truncated or damaged") from error
     if version > VERSION:
-        raise refusal(f"it has the newer format_version {version}; this release reads up to {VERSION}. Upgrade voicegrad-hub")
+        raise refusal(
+            f"it has the newer format_version {version}; this release reads up to {VERSION}. Upgrade voicegrad-hub"
+        )
     usable = whole and math.isfinite(seconds) and all(tensors[key].isfinite().all() for key in _TENSORS)
-    if not (usable and len(tensors["speech"]) and tensors["pitch_range"].shape == (2,) and tensors["pitch_range"].min() > 0):
+    if not (
+        usable and len(tensors["speech"]) and tensors["pitch_range"].shape == (2,) and tensors["pitch_range"].min() > 0
+    ):
         raise refusal("it is damaged")
     return {"seconds": seconds, "made_for": made_for, **{key: tensors[key].float() for key in _TENSORS}}

@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from ..support.errors import VoiceGradError
+from .acoustic.speakers import VOICE_WIDTH
 from .bundle import Networks
 from .config import Config, Voice
-from .diffusion.score import VOICE_WIDTH, ScoreNetwork
 from .voice_file import write_voice
 
 PER_VOICE = ("pitch_range", "score.voices", "score.refinements", "score.adapters")
@@ -22,7 +22,7 @@ class LearnedVoice:
     """What `VoiceGrad.learn_voice` gives. It goes wherever a voice's id does, in the model that learned it."""
 
     seconds: float  # of speech that it was learned from
-    row: Tensor = field(repr=False)  # a code, then a joined `Refinement`
+    row: Tensor = field(repr=False)  # as `acoustic.speakers` describes it
     pitch_range: Tensor = field(repr=False)
     made_for: str = field(repr=False)  # the networks' `signature`
     speech: Tensor | None = field(default=None, repr=False)  # at 16 kHz. Voices that older releases pickled lack it.
@@ -31,7 +31,9 @@ class LearnedVoice:
         """Write a .voice file for `VoiceGrad.load_voice`. It holds the speech that the voice was learned from."""
         if self.speech is None:
             raise VoiceGradError("That voice is from an older release, and has no speech. Learn it again to save it.")
-        write_voice(Path(path), self.seconds, self.made_for, row=self.row, pitch_range=self.pitch_range, speech=self.speech)
+        write_voice(
+            Path(path), self.seconds, self.made_for, row=self.row, pitch_range=self.pitch_range, speech=self.speech
+        )
 
     def check(self, networks: Networks) -> None:
         if self.made_for != signature(networks):
@@ -46,18 +48,17 @@ class LearnedVoice:
 
 def signature(networks: Networks) -> str:
     """A hash of weights that any training changes, and that adding a voice does not."""
-    if not isinstance(networks.score, ScoreNetwork):
+    if not networks.has_acoustic_model:
         return ""
-    taps = networks.score.encoder.blocks[0].get_parameter("taps")
+    taps = networks.acoustic.stack.blocks[0].get_parameter("taps")
     return hashlib.sha256(taps.detach().bfloat16().float().cpu().numpy().tobytes()).hexdigest()
 
 
 def from_a_clip(networks: Networks) -> list[bool]:
     """For each voice. Only those that were learned from a clip have styles of their own."""
-    score = networks.score
-    if not isinstance(score, ScoreNetwork) or score.refinements is None:
+    if not networks.has_acoustic_model or (refinements := networks.speakers.refinements) is None:
         return [False] * len(networks.pitch_range)
-    return score.refinements[:, : score.refinement_sizes[0]].any(-1).tolist()
+    return refinements[:, : networks.speakers.refinement_sizes[0]].any(-1).tolist()
 
 
 def added_later(config: Config, networks: Networks) -> list[str]:
@@ -109,7 +110,9 @@ def removed(config: Config, networks: Networks, name: str) -> tuple[Config, Netw
     if "score.sessions" in weights:
         weights["score.sessions"] = weights["score.sessions"][:sessions]
     voices, adapted = tuple(voice for voice in config.voices if voice.id != name), config.added_voices >= -place
-    config = replace(config, voices=voices, added_voices=config.added_voices - adapted, sessions=sessions, evaluation=None)
+    config = replace(
+        config, voices=voices, added_voices=config.added_voices - adapted, sessions=sessions, evaluation=None
+    )
     smaller = _blank(config)
     smaller.load_state_dict({key: weights[key] for key in smaller.state_dict()})
     return config, smaller

@@ -37,9 +37,14 @@ def at_least(minimum: float, default: Any = dataclasses.MISSING, at_most: float 
 
 
 def parse(kind: type[T], table: object, where: str = "") -> T:
-    """Build the dataclass `kind`. An unknown, missing or mistyped key is an error that names it."""
+    """Build the dataclass `kind`. An unknown, missing or mistyped key is an error that names it.
+
+    A class with a static method `variant` chooses with it a subclass, and the keys to give that.
+    """
     if not isinstance(table, Mapping):
         raise VoiceGradError(f"{where.rstrip('.') or 'the file'} must be a table of keys and values")
+    chosen: tuple[type[T], Mapping[str, Any]] = getattr(kind, "variant", lambda same: (kind, same))(table)
+    kind, table = chosen
     fields = {field.name: field for field in dataclasses.fields(kind)}  # type: ignore[arg-type]
     hints = _hints(kind)
     values = {}

@@ -3,8 +3,11 @@
 import io
 import re
 import struct
+import subprocess
+import sys
 from functools import cache
 
+import av
 import numpy as np
 import pytest
 import soundfile
@@ -12,9 +15,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from formats import CODED, FORMATS, PLAIN, heard, lag, made, scratched
-from helpers import RATE, encode
+from helpers import RATE, encode, resampled
 from voicegrad_hub import VoiceGradError, examples
 from voicegrad_hub.audio.decoding import timeline
+from voicegrad_hub.audio.decoding.containers.content import Content
 from voicegrad_hub.audio.decoding.reading import read, read_timed
 
 COMPRESSED = [*CODED, "vorbis"]
@@ -114,6 +118,83 @@ def test_joined_files_of_different_codecs(kinds):
     (first, man), (second, woman) = whole(kinds[0]), whole(kinds[1], examples.WOMAN, 24_000, 2.0)
     wave, warning = heard(first + second)
     assert in_step(wave, woman, 1, late=len(man) / RATE) and not warning
+
+
+@pytest.mark.parametrize("first", FORMATS)
+def test_no_joined_file_is_lost_in_silence(first):
+    content, wave = whole(first, examples.WOMAN, 24_000, 2.0)
+    for second in FORMATS:
+        both, warning = heard(content + whole(second, examples.WOMAN, 24_000, 2.0)[0])
+        assert warning or len(both) > 1.9 * len(wave), second
+
+
+def test_what_cannot_be_read_is_counted_in_one_remark():
+    content, wave = whole("opus", examples.WOMAN, 24_000, 2.0)
+    joined, warning = heard((content + b"not sound " * 10) * 7)
+    assert len(joined) == pytest.approx(7 * len(wave), abs=7)
+    assert warning == "In the audio: 700 bytes at 2.0 s and 6 later places could not be read as sound."
+
+
+@pytest.mark.parametrize("between", [b"\n", b"not sound " * 10], ids=["newline", "text"])
+def test_the_bytes_that_are_read_grow_only_with_the_number_of_parts(between, monkeypatch):
+    content, asked, at = made("opus", read(examples.MAN)[RATE:][:3200]) + between, [], Content.at
+    monkeypatch.setattr(Content, "at", lambda *given: asked.append(min(given[2], len(content))) or at(*given))
+    totals = []
+    for count in (10, 80):
+        asked.clear()
+        wave, warning = heard(content * count)
+        assert len(wave) == 3200 * count and bool(warning) == (len(between) > 1)
+        totals.append(sum(asked) / count)
+    assert totals[1] < 1.5 * totals[0]
+
+
+def film(container, fps, attachment=b"", **options):
+    samples = resampled(read(examples.MAN)[: 2 * RATE], 48_000)
+    with av.open(buffer := io.BytesIO(), "w", format=container, options=options) as output:
+        pictures = output.add_stream("libx264", rate=fps, width=32, height=32)
+        sound = output.add_stream("aac", rate=48_000, layout="mono")
+        if attachment:
+            output.add_attachment("extra.webm", "audio/webm", attachment)
+        for number, part in enumerate(np.split(samples, 2 * fps)):
+            frame = av.AudioFrame.from_ndarray(part[None], format="flt", layout="mono")
+            frame.sample_rate, frame.pts = 48_000, number * len(part)
+            picture = av.VideoFrame.from_ndarray(np.full((32, 32, 3), number, np.uint8), format="rgb24")
+            output.mux([*pictures.encode(picture), *sound.encode(frame)])
+        output.mux([*pictures.encode(None), *sound.encode(None)])
+    return buffer.getvalue()
+
+
+@pytest.mark.parametrize("fps", [1, 5, 15, 30])
+@pytest.mark.parametrize(
+    "flags", ["frag_keyframe+empty_moov", "frag_keyframe+empty_moov+default_base_moof", "frag_keyframe"]
+)
+def test_a_screen_recording_is_not_damaged(fps, flags):
+    wave, warning = heard(film("mp4", fps, movflags=flags))
+    assert not warning and 2 <= len(wave) / RATE < 2.1 + 2 / fps
+
+
+def test_an_attachment_is_not_part_of_the_sound():
+    wave, warning = heard(film("matroska", 25, whole("webm")[0]))
+    assert not warning and len(wave) / RATE == pytest.approx(2, abs=0.05)
+
+
+def test_a_forked_child_can_collect_what_reading_and_writing_left(tmp_path):
+    for kind in ("m4a", "mp3", "flac", "webm"):
+        (tmp_path / f"in.{kind}").write_bytes(whole(kind)[0])
+    code = """
+import gc, os, signal
+from voicegrad_hub.audio.decoding.reading import read
+from voicegrad_hub.audio.writing import write
+gc.disable()
+for kind in ("m4a", "mp3", "flac", "webm"):
+    write(f"out.{kind}", read(f"in.{kind}"), 16_000)
+if not (child := os.fork()):
+    signal.alarm(20)
+    gc.collect()
+    os._exit(0)
+raise SystemExit(os.waitpid(child, 0)[1] != 0)
+"""
+    assert subprocess.run([sys.executable, "-c", code], cwd=tmp_path).returncode == 0
 
 
 SIZES = {  # what the size follows, its packing, and what it counts besides the sound

@@ -92,5 +92,5 @@ def test_outside_a_span_nothing_changes_and_inside_nothing_clips_or_clicks(start
     assert np.array_equal(audio[outside], source[outside]) and np.abs(audio).max() < 1
     assert background is None or np.array_equal(background[outside], source[outside])
     if length > 0.1 and start + length < 3:
-        assert np.abs(np.diff(audio[:-rate // 10], axis=0)).max() < 2000 / rate
+        assert np.abs(np.diff(audio[: -rate // 10], axis=0)).max() < 2000 / rate
         assert decibels((audio - source)[~outside]) > -10

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from voicegrad_hub.audio.mel import MEL_FLOOR
 from voicegrad_hub.networks.acoustic.pitch import usual_range
-from voicegrad_hub.networks.diffusion.score import ScoreNetwork
+from voicegrad_hub.networks.acoustic.speakers import SpeakerTable
 
 from .cache import Clip
 from .places import Places
@@ -90,12 +90,12 @@ class TrainingData:
         return Pool([others or spoken(clips) or clips], crop.speaker).draw(rng, frames)
 
 
-def speaker_weights(score: ScoreNetwork, speakers: list[int], sessions: list[int]) -> Tensor:
-    """The rows that `ScoreNetwork.embed` takes for these speakers in these sessions; zeros for one that it lacks."""
-    known = len(score.voices) + len(score.background)
+def speaker_weights(table: SpeakerTable, speakers: list[int], sessions: list[int]) -> Tensor:
+    """The blends for these speakers in these sessions; zeros for one that it lacks."""
+    known = len(table.voices) + len(table.background)
     own = F.one_hot(torch.tensor(speakers).clamp_max(known), known + 1)[:, :-1]
-    other = F.one_hot(torch.tensor(sessions), 1 + len(score.sessions))[:, 1:]
-    return torch.cat([own, other], dim=1).to(score.voices)
+    other = F.one_hot(torch.tensor(sessions), 1 + len(table.sessions))[:, 1:]
+    return torch.cat([own, other], dim=1).to(table.voices)
 
 
 def mel_statistics(clips: list[Clip]) -> tuple[Tensor, Tensor]:

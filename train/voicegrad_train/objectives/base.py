@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from voicegrad_hub.networks.bundle import Networks
 
 from ..corpus.batches import TrainingData
-from ..recipe import Stage
+from ..stages import Stage
 
 Batch = TypeVar("Batch")
 

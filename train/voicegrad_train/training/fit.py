@@ -43,7 +43,8 @@ from ..objectives.streaming.encoder import StreamingEncoderObjective
 from ..objectives.waveform.top_band import TopBandObjective
 from ..objectives.waveform.vocoder import AdversarialObjective, VocoderObjective
 from ..processes import Processes
-from ..recipe import Recipe, Stage
+from ..recipe import Recipe
+from ..stages import AcousticStage, AdversarialStage, EncoderStage, ListenerStage, PerceptualStage, Stage
 from .learner import Learner
 from .loop import step_rng, train
 from .readouts import fit_readouts
@@ -135,8 +136,8 @@ def _export(output: Path, config: Config, recipe: Recipe, run: Run, data: Traini
     export(output, config, weights, run.start, None if recipe.keep_voices else data)
 
 
-def _hearing(
-    stage: Stage, networks: Networks, data: TrainingData, shape: Architecture, weights: dict[str, Tensor]
+def _perceptual_losses(
+    stage: PerceptualStage, networks: Networks, data: TrainingData, shape: Architecture, weights: dict[str, Tensor]
 ) -> PerceptualLosses:
     content = load_content_encoder(shape.content_model, shape.content_width, shape.content_layers)
     speaker = SpeakerEncoder()
@@ -148,9 +149,9 @@ def _hearing(
 def _objective(
     stage: Stage, networks: Networks, data: TrainingData, shape: Architecture, weights: dict[str, Tensor], scratch: Path
 ) -> Objective:
-    if stage.words_weight or stage.likeness_weight:
-        return _KINDS[stage.kind][0](networks, data, stage, _hearing(stage, networks, data, shape, weights))
-    if stage.kind == "adversarial":
+    if isinstance(stage, PerceptualStage) and (stage.words_weight or stage.likeness_weight):
+        return _KINDS[stage.kind][0](networks, data, stage, _perceptual_losses(stage, networks, data, shape, weights))
+    if isinstance(stage, AdversarialStage):
         return AdversarialObjective(networks, data, stage, scratch)
     if stage.kind == "score" and shape.network == "unet":
         return PaperObjective(networks, data, stage, PAPER_SCHEDULES[shape.schedule], shape.bnf)
@@ -168,24 +169,24 @@ def _run_stage(
     processes: Processes,
 ) -> None:
     shape, weights, scratch = config.architecture, run.weights(earlier), run.folder / stage.name / "predicted"
-    if stage.rewind:
+    if isinstance(stage, EncoderStage) and stage.rewind:
         first = {name: weight for name, weight in read_tensors(run.start).items() if name.startswith("score.")}
         weights |= {name: weights[name].lerp(weight, stage.rewind) for name, weight in first.items()}
     step_rng(recipe.seed, stage.name, 0, 0)  # every process draws the same new discriminators
     networks = assemble(config, weights, run.start).to(processes.device)
-    if stage.kind in _SCORE and stage.revoiced:
+    if isinstance(stage, AcousticStage) and stage.revoiced:
         before = list(takewhile(lambda other: other.name != stage.revoiced_like, earlier))
         speaker = assemble(config, run.weights(before), run.start).to(processes.device)
         data = with_revoiced(data, speaker, stage, features, processes)
-    if stage.plain:
+    if isinstance(stage, ListenerStage) and stage.plain:
         data = with_plain_content(data, features, processes)
     averaged = copy.deepcopy(networks)
     objective = _objective(stage, networks, data, shape, weights, scratch)
     parts = nn.ModuleDict(objective.parts())
     parts.load_state_dict({name: weights.get(name, fresh) for name, fresh in parts.state_dict().items()})
-    if stage.imitate:
+    if isinstance(stage, ListenerStage) and stage.imitate:
         objective.imitate()
-    if stage.readouts:
+    if isinstance(stage, EncoderStage) and stage.readouts:
         fit_readouts(networks, data)
     learner = Learner(objective.parts(), stage)
     if run.state(stage).exists():

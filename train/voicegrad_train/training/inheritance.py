@@ -7,7 +7,6 @@ from torch import Tensor
 
 from voicegrad_hub.networks.bundle import Networks
 from voicegrad_hub.networks.config import Architecture, Config
-from voicegrad_hub.networks.diffusion.score import ScoreNetwork
 from voicegrad_hub.support.errors import VoiceGradError
 
 GROWING = (
@@ -52,9 +51,9 @@ def inherit(networks: Networks, config: Config, parent: Networks, parent_config:
         for row, id in enumerate(config.speakers):
             if id in parent_config.speakers:
                 weights["score.voices"][row] = theirs["score.voices"][parent_config.speakers.index(id)]
-    if same_kind and isinstance(networks.score, ScoreNetwork) and isinstance(parent.score, ScoreNetwork):
+    if same_kind and networks.has_acoustic_model:
         for name in ("score.style.weight", "score.style.bias"):
-            theirs[name] = _insert_rows(theirs[name], parent.score.style_sizes[0], len(weights[name]), 0)
+            theirs[name] = _insert_rows(theirs[name], parent.speakers.style_sizes[0], len(weights[name]), 0)
         for block in range(parent_config.architecture.encoder_blocks, config.architecture.encoder_blocks):
             for name in ("weight", "bias"):
                 weights[f"score.encoder.blocks.{block}.project.{name}"].zero_()
@@ -63,7 +62,15 @@ def inherit(networks: Networks, config: Config, parent: Networks, parent_config:
             theirs[name] = _insert_rows(theirs[name], parent.tracker.classes, len(weights[name]), value)
 
     tied = ("score.", "reference.", "cleaner.", "annealer.", "statistics.", "listener.", "talker.")
-    inherited = ("vocoder.", "tracker.", "top_band.", "live_top_band.", "separator.", "diarizer.", *(tied if same_kind else ()))
+    inherited = (
+        "vocoder.",
+        "tracker.",
+        "top_band.",
+        "live_top_band.",
+        "separator.",
+        "diarizer.",
+        *(tied if same_kind else ()),
+    )
     for name, weight in weights.items():
         if name not in theirs or not name.startswith(inherited) or name in ("score.voices", "score.refinements"):
             continue

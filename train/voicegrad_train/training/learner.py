@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from voicegrad_hub.networks.acoustic.separator import Separator
 from voicegrad_hub.networks.streaming.encoder import StreamingEncoder
 
-from ..recipe import Stage
+from ..stages import Stage
 from .muon import muon
 
 
@@ -41,7 +41,7 @@ class Learner:
         self.parts, self.stage, self.step = nn.ModuleDict(parts), stage, 0
         owned = [(name, optimiser) for name, part in parts.items() for optimiser in _optimisers(part, stage)]
         self.optimisers = [optimiser for _, optimiser in owned]
-        self._paces = [stage.discriminator_pace if name == "discriminators" else 1 for name, _ in owned]
+        self._paces = [stage.pace(name) for name, _ in owned]
         self.average = {name: weight.clone() for name, weight in self.parts.state_dict().items()}
 
     def gradients(self) -> list[Tensor]:
@@ -65,8 +65,9 @@ class Learner:
             optimiser.zero_grad()
         self.step += 1
         decay = min(self.stage.average, self.step / (self.step + 9))
-        for name, weight in self.parts.named_parameters():
-            self.average[name].lerp_(weight, 1 - decay)
+        for name, weight in self.parts.state_dict(keep_vars=True).items():  # by their stored names
+            if isinstance(weight, nn.Parameter):
+                self.average[name].lerp_(weight, 1 - decay)
         return True
 
     def state(self) -> dict[str, Tensor]:

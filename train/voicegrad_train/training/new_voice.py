@@ -8,13 +8,13 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from voicegrad_hub.conversion.adaptation.learning import first_hearing
+from voicegrad_hub.conversion.adaptation.learning import first_estimate
 from voicegrad_hub.conversion.adaptation.readout import AdaptationSet, best_readout
 from voicegrad_hub.conversion.adaptation.reference import gather_speech, read_reference
 from voicegrad_hub.conversion.engine import Engine
+from voicegrad_hub.networks.acoustic.speakers import VOICE_WIDTH
 from voicegrad_hub.networks.bundle import Networks
 from voicegrad_hub.networks.config import Config, Voice
-from voicegrad_hub.networks.diffusion.score import VOICE_WIDTH, ScoreNetwork
 from voicegrad_hub.networks.voices import PER_VOICE
 from voicegrad_hub.support.errors import AudioError, VoiceGradError
 from voicegrad_hub.support.terminal import say
@@ -25,7 +25,7 @@ from ..corpus.preparation import open_cache
 from ..objectives.acoustic.voice import VoiceObjective
 from ..objectives.diffusion.denoiser import ScoreObjective
 from ..processes import Processes
-from ..recipe import Stage
+from ..stages import ScoreStage, Stage
 from .learner import Learner
 from .loop import train
 
@@ -51,18 +51,17 @@ def from_a_learned_voice(config: Config, base: Networks, files: list[Path], step
     steps = steps or _LEARNED_STEPS
     with Engine(config, base, "auto", None).running() as engine:
         passage = gather_speech(engine, read_reference(files), most=600)
-        row, usual, lesson = first_hearing(engine, passage, min(_COPIED_FRAMES, 100 * steps))
-    networks, lesson = _alone(config, base).to(engine.device), AdaptationSet(*(part.clone() for part in lesson))
-    score = networks.score
-    assert isinstance(score, ScoreNetwork) and score.refinements is not None
-    networks.pitch_range[0], score.voices[0], score.refinements[0] = usual, row[0, :VOICE_WIDTH], row[0, VOICE_WIDTH:]
+        row, usual, examples = first_estimate(engine, passage, min(_COPIED_FRAMES, 100 * steps))
+    networks, examples = _alone(config, base).to(engine.device), AdaptationSet(*(part.clone() for part in examples))
+    table = networks.speakers
+    assert table.refinements is not None
+    networks.pitch_range[0], table.voices[0], table.refinements[0] = usual, row[0, :VOICE_WIDTH], row[0, VOICE_WIDTH:]
     stage = Stage("voice", "encoder", steps, 12, 80, "adamw", learning_rate=6e-3, warmup=5, cooldown=0.7, average=0.9)
-    objective = VoiceObjective(networks, lesson, stage)
+    objective = VoiceObjective(networks, examples, stage)
     train(objective, Learner(objective.parts(), stage), Processes(engine.device))
     with torch.no_grad():
-        styles, refinement = objective.voice()
-        readout = best_readout(score, styles, refinement, lesson, statistics=networks.statistics)
-        score.refinements.copy_(torch.cat(refinement._replace(readout=readout), dim=-1))
+        readout = best_readout(networks.acoustic, objective.voice(), examples, statistics=networks.statistics)
+        table.refinements[:, :-1] = torch.cat([objective.own["style"], readout], dim=-1)
     return _rows(networks)
 
 
@@ -83,11 +82,11 @@ def from_the_average(
             raise VoiceGradError("None of the recordings has a clear enough pitch to learn from.")
         networks = _alone(config, base)
         networks.pitch_range[0] = pitch_range(clips)
-        score = networks.to(device).score
-        assert isinstance(score, ScoreNetwork) and score.adapters is not None
-        score.voices.zero_().requires_grad_()
-        score.adapters.requires_grad_()
-        stage = Stage(
+        table = networks.to(device).speakers
+        assert table.adapters is not None
+        table.voices.zero_().requires_grad_()
+        table.adapters.requires_grad_()
+        stage = ScoreStage(
             "voice",
             "score",
             steps,

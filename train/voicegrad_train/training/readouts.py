@@ -4,9 +4,8 @@ import numpy as np
 import torch
 
 from voicegrad_hub.conversion.adaptation.readout import AdaptationSet, best_readout
-from voicegrad_hub.networks.acoustic.pitch import Pitch
+from voicegrad_hub.networks.acoustic.pitch import Pitch, pitch_input
 from voicegrad_hub.networks.bundle import Networks
-from voicegrad_hub.networks.diffusion.score import ScoreNetwork, pitch_input
 
 from ..corpus.batches import Crop, Pool, TrainingData, speaker_weights, spoken, stack
 
@@ -21,14 +20,14 @@ def _load(crop: Crop) -> list[torch.Tensor]:
 
 @torch.no_grad()
 def fit_readouts(networks: Networks, data: TrainingData) -> None:
-    score, rng = networks.score, np.random.default_rng(0)
-    assert isinstance(score, ScoreNetwork) and score.refinements is not None
+    table, rng = networks.speakers, np.random.default_rng(0)
+    assert table.refinements is not None
     for speaker, clips in enumerate(data.voices):
         pool = Pool([[clip for clip in spoken(clips) if not clip.session] or clips])
-        crops = stack([_load(pool.draw(rng, _FRAMES)) for _ in range(_CROPS)], score.voices.device)
+        crops = stack([_load(pool.draw(rng, _FRAMES)) for _ in range(_CROPS)], table.voices.device)
         mel, f0, voicing, content = (part.flatten(0, 1) for part in crops)
         pitch = pitch_input(Pitch(f0[None], voicing[None]))[0]
-        lesson = AdaptationSet(score.inlets(content, pitch), pitch, networks.statistics.normalise(mel))
-        styles = score.styles(speaker_weights(score, [speaker], [0]))
-        (readout,) = best_readout(score, styles, None, lesson, _RIDGE)
-        score.refinements[speaker, score.refinement_sizes[0] : -1] = readout
+        examples = AdaptationSet(networks.acoustic.inlets(content, pitch), pitch, networks.statistics.normalise(mel))
+        voice = table(speaker_weights(table, [speaker], [0]), refined=False)
+        (readout,) = best_readout(networks.acoustic, voice, examples, _RIDGE)
+        table.refinements[speaker, table.refinement_sizes[0] : -1] = readout

@@ -21,7 +21,7 @@ from voicegrad_hub.support.errors import VoiceGradError
 from voicegrad_hub.support.files import replacing
 from voicegrad_hub.support.strict_tables import parse
 
-from ..recipe import Stage
+from ..stages import Stage
 
 RUN_FORMAT = 2
 
@@ -84,7 +84,7 @@ class Run:
             return
         free = () if self.result(stage).exists() else ("steps", "learning_rate", "cooldown")
         begun = asdict(parse(Stage, read_json(self.folder / stage.name / "settings.json")))
-        if changed := [key for key, value in asdict(stage).items() if begun[key] != value and key not in free]:
+        if changed := [key for key, value in asdict(stage).items() if begun.get(key) != value and key not in free]:
             raise VoiceGradError(
                 f"Stage {stage.name!r} was run with different {' and '.join(changed)}. Undo that, add a new stage, "
                 f"or delete {self.folder / stage.name} and the folders of later stages to train it again."

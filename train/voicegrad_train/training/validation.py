@@ -7,10 +7,9 @@ from torch.utils.tensorboard import SummaryWriter
 
 from voicegrad_hub.audio.mel import MEL_FLOOR, SAMPLE_RATE, log_mel
 from voicegrad_hub.networks.bundle import PAPER_SCHEDULES, Networks
-from voicegrad_hub.networks.diffusion.score import ScoreNetwork
 
 from ..corpus.cache import Clip
-from ..objectives.acoustic.prediction import own_weights, reconstruct
+from ..objectives.acoustic.prediction import own_voice, reconstruct
 
 _SHOWN = 2  # clips
 
@@ -23,7 +22,7 @@ def _denoise(networks: Networks, clip: Clip, speaker: int, schedule_name: str, b
     noise = torch.randn(mel.shape, generator=torch.Generator().manual_seed(0)).to(mel.device)
     x = schedule.signal(level) * networks.statistics.normalise(mel) + schedule.noise(level) * noise
     score = networks.score.score(
-        schedule, own_weights(networks, speaker, clip), clip.frames, content if bnf else None, None
+        schedule, own_voice(networks, speaker, clip), clip.frames, content if bnf else None, None
     )
     return networks.statistics.restore((x - schedule.noise(level) * score(x, level))[0] / schedule.signal(level))
 
@@ -38,7 +37,7 @@ def validate(
         mel, f0, voicing = (tensor.to(networks.pitch_range.device) for tensor in clip.load(["mel", "f0", "voicing"]))
         mel = mel.clamp_min(MEL_FLOOR)
         denoised = _denoise(networks, clip, speaker, schedule, bnf)
-        made = reconstruct(networks, clip, speaker) if isinstance(networks.score, ScoreNetwork) else denoised
+        made = reconstruct(networks, clip, speaker) if networks.has_acoustic_model else denoised
         audio = networks.vocoder(torch.stack([mel, made]), f0.expand(2, -1), torch.Generator().manual_seed(0))
         rows.append(
             {

@@ -17,6 +17,7 @@ from voicegrad_hub.support.errors import VoiceGradError
 
 from ..corpus.batches import TrainingData, mel_statistics, pitch_range
 from ..recipe import Recipe
+from ..stages import AcousticStage, AdversarialStage, EncoderStage
 from .inheritance import GROWING, grown_to, grows, inherit
 
 
@@ -63,15 +64,19 @@ def find_parent(recipe: Recipe, begun: Architecture | None = None) -> tuple[Arch
         raise VoiceGradError("The U-Net has no encoder, reference_blocks, detail_layer or live_blocks. Leave them out.")
     if shape.network == "unet" and shape.annealer_blocks:
         raise VoiceGradError("The U-Net runs the paper's samplers by itself. Leave annealer_blocks out.")
-    if not shape.reference_blocks and any(stage.readouts for stage in recipe.stages):
+    if not shape.reference_blocks and any(
+        isinstance(stage, EncoderStage) and stage.readouts for stage in recipe.stages
+    ):
         raise VoiceGradError("A stage's readouts need model.reference_blocks.")
     if shape.detail_layer > shape.content_layers:
         raise VoiceGradError("model.detail_layer must be one of the content_layers.")
-    if shape.network == "unet" and any(stage.kind == "adversarial" and stage.predicted for stage in recipe.stages):
+    if shape.network == "unet" and any(
+        isinstance(stage, AdversarialStage) and stage.predicted for stage in recipe.stages
+    ):
         raise VoiceGradError(
             "The U-Net has no one-step mels to tune a vocoder on. Set predicted = 0 in adversarial stages."
         )
-    if shape.network == "unet" and any(stage.revoiced for stage in recipe.stages):
+    if shape.network == "unet" and any(isinstance(stage, AcousticStage) and stage.revoiced for stage in recipe.stages):
         raise VoiceGradError("The U-Net trains on each clip's own BNF, as in the paper. Leave revoiced out.")
     return shape, parent
 

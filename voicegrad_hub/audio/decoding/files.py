@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import suppress
-from typing import IO, TYPE_CHECKING
+from typing import IO
 
 import numpy as np
 import soundfile
@@ -11,22 +11,14 @@ from ...support.errors import AudioError
 from ..mel import Samples
 from .containers.content import Content, Part, Spliced
 from .containers.signatures import format_at
-from .containers.splitting import split
 from .limits import TooLong, check_length
 from .report import Report
-from .timeline import BLOCK, RESTARTS_ITS_CLOCK, Block, Timeline, kind_of, stated_end
+from .splitting import split
+from .surveying import Unreadable, kind_of, open_part
+from .timeline import BLOCK, RESTARTS_ITS_CLOCK, Block, Timeline, stated_end
 
-if TYPE_CHECKING:
-    from av.container import InputContainer
-
-# FFmpeg's readers for files that hold their own sound. Playlists, concat scripts and the like are not among them.
-_CONTAINERS = "aac,ac3,aiff,amr,asf,au,avi,caf,eac3,flac,flv,matroska,mov,mp3,mpeg,mpegts,nistsphere,ogg,w64,wav,wv"
 _WILD = 1e12  # a third of random floats are larger
 _MARGIN = 32  # frames either side of a wild one
-
-
-class _Unreadable(AudioError):
-    """A part with no sound to be had from it."""
 
 
 class Recording:
@@ -38,7 +30,7 @@ class Recording:
             raise AudioError("it is empty")
         if format_at(self._content, 0) in ("flac", "matroska", "ogg"):  # finding their parts reads the whole file
             self._check_length(Part().add(range(self._content.size)))
-        self._parts = list(split(self._content, max_seconds, self._guess))
+        self._parts = list(split(self._content, max_seconds))
         self.tracks, self.usual_track = 1, 1  # counted from 1; the usual one is a player's choice
         for part in self._parts:
             if sound := self._open_wav(part):
@@ -46,7 +38,7 @@ class Recording:
                     check_length(sound.frames / sound.samplerate, max_seconds)
                 continue
             self._check_length(part)
-            with suppress(_Unreadable), self._open(part) as container:
+            with suppress(Unreadable), open_part(self._content, part) as container:
                 if len(tracks := container.streams.audio) > self.tracks:
                     best = container.streams.best("audio")
                     self.tracks = len(tracks)
@@ -60,23 +52,13 @@ class Recording:
                 for rate, block in self._decode(part, track, report):
                     report.seconds += len(block) / rate
                     yield rate, block
-            except _Unreadable as error:
+            except Unreadable as error:
                 failure = failure or error
-                report.remarks.append(f"{part.size} bytes at {began:.1f} s could not be read as sound")
+                report.unread.append((began, part.size))
             if part.stated and (found := report.seconds - began):
                 report.misstated(found * part.stated, found)
         if failure and not report.seconds:
             raise failure
-
-    def _open(self, part: Part) -> "InputContainer":
-        import av
-
-        options = {"format_whitelist": _CONTAINERS, "protocol_whitelist": "none"}
-        try:
-            file = Spliced(self._content, part)
-            return av.open(file, "r", part.format, container_options=options, metadata_errors="ignore")
-        except (av.FFmpegError, ValueError) as error:
-            raise _Unreadable("it is not audio in a known format, or its header is damaged or truncated") from error
 
     def _open_wav(self, part: Part) -> soundfile.SoundFile | None:
         """None for other formats, for a codec that only FFmpeg knows, and for more than the header can count."""
@@ -89,16 +71,11 @@ class Recording:
                 sound.close()
         return None
 
-    def _guess(self, part: Part) -> str | None:
-        with suppress(_Unreadable), self._open(part) as container:
-            return kind_of(container)
-        return None
-
     def _check_length(self, part: Part) -> None:
         """A header may be wrong, so one that states too much is believed once there is a packet past the limit."""
         import av
 
-        with suppress(_Unreadable, av.FFmpegError, IndexError), self._open(part) as container:
+        with suppress(Unreadable, av.FFmpegError, IndexError), open_part(self._content, part) as container:
             if not container.streams.audio or kind_of(container) in RESTARTS_ITS_CLOCK:
                 return
             stream = container.streams.audio[0]
@@ -116,20 +93,20 @@ class Recording:
                     while len(block := sound.read(BLOCK, dtype="float32", always_2d=True)):
                         yield from _tamed(sound.samplerate, block, report)
                 except soundfile.SoundFileError as error:
-                    raise _Unreadable("it is truncated or damaged") from error
+                    raise Unreadable("it is truncated or damaged") from error
             return
-        with self._open(part) as container:
+        with open_part(self._content, part) as container:
             if not (tracks := container.streams.audio):
-                raise _Unreadable("it has no sound track, or it is truncated")
+                raise Unreadable("it has no sound track, or it is truncated")
             stream = tracks[track - 1 if track <= len(tracks) else 0]
             if not stream.codec_context:
-                raise _Unreadable("its sound is in an unknown codec, or it is truncated")
+                raise Unreadable("its sound is in an unknown codec, or it is truncated")
             timeline = Timeline(container, stream, part, report, self._max_seconds)
             floats = stream.codec_context.name.startswith("pcm_f")
             for rate, block in timeline:
                 yield from _tamed(rate, block, report) if floats else [(rate, block)]
             if not timeline.last:
-                raise _Unreadable("it holds no samples, or it is truncated or damaged")
+                raise Unreadable("it holds no samples, or it is truncated or damaged")
 
 
 def check_start(file: IO[bytes], max_seconds: float) -> None:

@@ -3,7 +3,7 @@
 from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -12,11 +12,12 @@ from .containers.content import Part
 from .limits import MAX_CHANNELS, MAX_RATE, MIN_RATE
 
 if TYPE_CHECKING:
-    from av import AudioStream, Packet
+    from av import AudioFrame, AudioStream, Packet
     from av.container import InputContainer
 
 _RETRIES = 64  # failures to find a packet, in a row
 _UNCHECKED = ("aac", "ac3", "eac3", "mp1", "mp2", "mp3", "opus", "wma")  # codecs that may decode damage as a blast
+_SAMPLE_TYPES = {"u8": "u1", "s16": "i2", "s32": "i4", "s64": "i8", "flt": "f4", "dbl": "f8"}
 _BLAST = 8.0  # times full scale
 
 
@@ -47,14 +48,28 @@ def _packets(container: "InputContainer", stream: "AudioStream") -> Iterator["Pa
             yield None
 
 
+def _samples(frame: "AudioFrame") -> Samples:
+    """(frames, channels). FFmpeg's own converter has threads, and lives on until garbage is collected."""
+    kind, channels = np.dtype(_SAMPLE_TYPES[frame.format.packed.name]), frame.layout.nb_channels
+    planes: Any = frame.planes
+    if frame.format.is_planar:
+        block = np.stack([np.frombuffer(plane, kind, frame.samples) for plane in planes], axis=1)
+    else:
+        block = np.frombuffer(planes[0], kind, frame.samples * channels).reshape(-1, channels)
+    scale = np.float32(1 if kind.kind == "f" else 2.0 ** (8 * kind.itemsize - 1))
+    with np.errstate(over="ignore", invalid="ignore"):
+        return block.astype(np.float32) / scale - np.float32(kind.kind == "u")
+
+
 def decoded(container: "InputContainer", stream: "AudioStream", part: Part) -> Iterator[Decoded]:
     import av
 
     codec = stream.codec_context
+    codec.thread_count = 1  # a forked child that frees a decoder would wait for ever on threads that it lacks
     if codec.name in ("flac", "wavpack"):
         codec.options = {"err_detect": "crccheck+explode"}
     unchecked, blanks = codec.name.startswith(_UNCHECKED), deque(part.blanks)
-    form, to_float, place, time_base = None, av.AudioResampler("flt"), 0, float(stream.time_base or 0)
+    begun, place, time_base = False, 0, float(stream.time_base or 0)
     for packet in _packets(container, stream):
         if packet is None:
             yield Decoded(None, 0, place)
@@ -74,13 +89,10 @@ def decoded(container: "InputContainer", stream: "AudioStream", part: Part) -> I
             for frame in packet.decode():
                 assert isinstance(frame, av.AudioFrame)
                 rate, channels = frame.sample_rate, frame.layout.nb_channels
-                if form and not (MIN_RATE <= rate <= MAX_RATE and channels <= MAX_CHANNELS):
+                if begun and not (MIN_RATE <= rate <= MAX_RATE and channels <= MAX_CHANNELS):
                     yield lost
                     continue
-                if form != (form := (rate, frame.layout.name, frame.format.name)):
-                    to_float = av.AudioResampler("flt")
-                parts = [each.to_ndarray().reshape(-1, channels) for each in to_float.resample(frame)]
-                block = np.concatenate(parts, dtype=np.float32)
+                block, begun = _samples(frame), True
                 if unchecked and not np.abs(block).max(initial=0) < _BLAST:
                     yield lost
                 else:

@@ -11,6 +11,7 @@ _IN_STEP = 0.005  # seconds by which a timestamp may stray unnoted
 class Report:
     seconds: float = 0.0  # how much has been read, which is the time of whatever is found next
     remarks: list[str] = field(default_factory=list)
+    unread: list[tuple[float, int]] = field(default_factory=list)  # where bytes are not sound, and how many
     _damage: list[tuple[float, float]] = field(default_factory=list)
     # Beside a picture: from each of these times on, how many seconds the file's clock is ahead of `seconds`.
     offsets: list[tuple[float, float]] = field(default_factory=list)
@@ -38,4 +39,9 @@ class Report:
         if more := len(self._damage[_LISTED:]):
             places.append(f"{more} more {'place' if more == 1 else 'places'}")
         damage = f"its sound is damaged or missing at {', '.join(places)}, and silence stands in for what is lost"
-        return [damage] * bool(places) + self.remarks[:_LISTED] + ["and more"] * (len(self.remarks) > _LISTED)
+        found = [damage] * bool(places)
+        if self.unread:
+            others = f" and {len(self.unread) - 1} later places" * (len(self.unread) > 1)
+            count = sum(size for _, size in self.unread)
+            found.append(f"{count} bytes at {self.unread[0][0]:.1f} s{others} could not be read as sound")
+        return found + self.remarks[:_LISTED] + ["and more"] * (len(self.remarks) > _LISTED)

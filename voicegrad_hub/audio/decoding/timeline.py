@@ -12,6 +12,7 @@ from .containers.content import Part
 from .limits import check_length, check_rate
 from .packets import Decoded, decoded, retimed
 from .report import Report
+from .surveying import kind_of
 
 if TYPE_CHECKING:
     from av import AudioStream
@@ -28,10 +29,6 @@ _ROUNDING = 0.002  # seconds; the same near damage, and where timestamps count s
 _WARY = 1.0  # seconds after damage in which the loss may show in the timestamps
 _SLACK = 0.2  # seconds by which codecs' padding may make a whole file seem short
 _RESTART = 60.0  # seconds; a longer jump in a broadcast's clock is a join, not a loss
-
-
-def kind_of(container: "InputContainer") -> str:
-    return container.format.name.split(",")[0]
 
 
 def stated_end(container: "InputContainer", stream: "AudioStream") -> float | None:
@@ -67,6 +64,7 @@ class Timeline:
     def __iter__(self) -> Iterator[Block]:
         holes, began = deque(self.part.holes), self.report.seconds
         lost: Decoded | None = None
+        first: Decoded | None = None
         for sound in self.sounds:
             after_hole = False
             while holes and sound.place >= holes[0]:
@@ -85,10 +83,12 @@ class Timeline:
                 self.report.damaged()
                 self.wary_until = self.clock + _WARY
             if gap := self._gap(sound):
-                yield from self._silence(gap, sound, reported=damaged or after_hole or self.last is not None)
+                # A fragmented MP4 starts its sound with its late picture by making the first packet last longer.
+                under_way = self.last is not None and (self.kind != "mov" or self.last is not first)
+                yield from self._silence(gap, sound, reported=damaged or after_hole or under_way)
             if self.beside_picture and sound.time is not None:
                 self.report.stamped(sound.time)
-            block, lost, self.last = sound.block, None, sound
+            block, lost, self.last, first = sound.block, None, sound, first or sound
             if self.kind == "mov" and self.end and self.clock < self.end:
                 block = block[: round((self.end - self.clock) * sound.rate)]  # AAC pads its last frame
             self.clock += len(block) / sound.rate

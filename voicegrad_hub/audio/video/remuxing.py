@@ -200,7 +200,9 @@ def _timed(
     starts, offsets = np.array(footage.offsets).T
     if len(back := np.flatnonzero(np.diff(offsets) < -_RESTART)):
         raise _restarted(footage.name, starts[back[0] + 1])
-    early = min(max(round((origin - offsets[0]) * rate), 0), len(audio) - 1)  # a decoder's samples from before the start
+    early = min(
+        max(round((origin - offsets[0]) * rate), 0), len(audio) - 1
+    )  # a decoder's samples from before the start
     latest = -np.inf
     for packet in encoded(stream, audio[early:], rate):
         if packet.pts is not None:

@@ -29,7 +29,11 @@ def paper_design(transformers: Any) -> Callable[[Tensor], Tensor]:
     def run(wave: Tensor) -> Tensor:
         mel = log_mel(wave)[None]
         score = network.score(
-            schedule, torch.eye(4)[:1], mel.shape[1], torch.randn(1, mel.shape[1], _PAPER_BNF_WIDTH), None
+            schedule,
+            network.condition(torch.eye(4)[:1]),
+            mel.shape[1],
+            torch.randn(1, mel.shape[1], _PAPER_BNF_WIDTH),
+            None,
         )
         *_, mel = reverse_diffusion(score, mel, schedule)
         return vocoder(mel)

@@ -13,9 +13,10 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ...audio.pieces import split
-from ...networks.acoustic.pitch import Pitch, to_scale, usual_range
+from ...networks.acoustic.model import AcousticModel
+from ...networks.acoustic.pitch import Pitch, pitch_input, to_scale, usual_range
+from ...networks.acoustic.speakers import VOICE_WIDTH, Conditioning, SpeakerTable
 from ...networks.bundle import Networks
-from ...networks.diffusion.score import VOICE_WIDTH, ScoreNetwork, pitch_input
 from ...networks.voices import LearnedVoice, from_a_clip, signature
 from ..engine import Engine
 from ..postfilter import postfilter
@@ -29,14 +30,9 @@ _CODE_RATE, _STYLE_RATE = 0.02, 0.012
 _ROOMS, _RATE_SHARES, _LOG_RIDGES = (0.05, 0.4), (1, 1 / 3), (1.7, 3.3)  # by `Passage.room`
 
 
-def _network(networks: Networks) -> ScoreNetwork:
-    assert isinstance(networks.score, ScoreNetwork)
-    return networks.score
-
-
 def _copies(engine: Engine, passage: Passage, median: float, count: int) -> Iterator[Tensor]:
     """The content of the passage as other voices say it, piece by piece. Low and high voices take turns."""
-    networks, score = engine.networks, _network(engine.networks)
+    networks, speakers = engine.networks, engine.networks.speakers
     medians, generator, turn = networks.pitch_range[:, 0], torch.Generator().manual_seed(0), 0
     by_pitch, learned = medians.argsort().tolist(), from_a_clip(networks)
     order = [voice for voice in by_pitch if not learned[voice]] or by_pitch
@@ -47,15 +43,20 @@ def _copies(engine: Engine, passage: Passage, median: float, count: int) -> Iter
         for _ in range(count):
             other, turn = order[turn % len(order)], turn + 1
             moved = (f0 * medians[other] / median).clamp(60, 500)
-            pitch, weights = pitch_input(Pitch(moved, voicing)), torch.eye(len(score.voices))[[other]].to(engine.device)
-            centre = score.expect(score.styles(weights), score.inlets(own, pitch), pitch)[1]
+            pitch, weights = (
+                pitch_input(Pitch(moved, voicing)),
+                torch.eye(len(speakers.voices))[[other]].to(engine.device),
+            )
+            centre = networks.acoustic(speakers(weights, refined=False), own, pitch).mel
             wave = networks.vocoder(postfilter(networks.statistics.restore(centre[0]))[None], moved, generator)
             yield engine.content(wave[0, :-1])[piece.first - piece.start : piece.last - piece.start]
 
 
-def first_hearing(engine: Engine, passage: Passage, frames: int = HEARD_FRAMES) -> tuple[Tensor, Tensor, AdaptationSet]:
-    """A voice's row, as the reference encoder alone has it; its pitch range; and the lesson that refines it."""
-    networks, score = engine.networks, _network(engine.networks)
+def first_estimate(
+    engine: Engine, passage: Passage, frames: int = HEARD_FRAMES
+) -> tuple[Tensor, Tensor, AdaptationSet]:
+    """A voice's row, as the reference encoder alone has it; its pitch range; and the adaptation set that refines it."""
+    networks, speakers = engine.networks, engine.networks.speakers
     assert networks.reference
     pitch_range = usual_range(passage.pitch.f0[passage.voiced])
     mel = networks.statistics.normalise(passage.mel.to(engine.device))
@@ -65,33 +66,39 @@ def first_hearing(engine: Engine, passage: Passage, frames: int = HEARD_FRAMES) 
     count = min(max(round(frames / len(mel)), 1), 12)
     rows = torch.cat([torch.arange(piece.first, piece.last).repeat(count) for piece in split(len(mel))])
     content = torch.cat(list(_copies(engine, passage, float(pitch_range[0]), count)))
-    lesson = AdaptationSet(score.inlets(content, given[rows]), given[rows], mel[rows])
+    examples = AdaptationSet(networks.acoustic.inlets(content, given[rows]), given[rows], mel[rows])
 
     # The melody that the network makes up should be as high as the speaker's own.
     sample = slice(split(len(mel))[0].last)
-    own = score.intonation(code.new_zeros(1, len(score.voices)), content[None, sample], _row(score, code)).f0[0]
+    own = networks.acoustic.intonation(_told(speakers, code), content[None, sample]).f0[0]
     offset = (to_scale(pitch.f0[0, sample]) - to_scale(own))[passage.voiced[sample]].nanmean().nan_to_num()
-    return _row(score, code, melody=offset), pitch_range, lesson
+    return _row(speakers, code, melody=offset), pitch_range, examples
 
 
-def _row(score: ScoreNetwork, code: Tensor, melody: Tensor | float = 0.0) -> Tensor:
-    row = F.pad(code, (0, sum(score.refinement_sizes)))
+def _told(speakers: SpeakerTable, row: Tensor) -> Conditioning:
+    return speakers(row.new_zeros(1, len(speakers.voices)), row)
+
+
+def _row(speakers: SpeakerTable, code: Tensor, melody: Tensor | float = 0.0) -> Tensor:
+    row = F.pad(code, (0, sum(speakers.refinement_sizes)))
     row[:, -1] = melody
     return row
 
 
-def _descend(score: ScoreNetwork, row: Tensor, lesson: AdaptationSet, style_rate: float) -> Tensor:
+def _descend(
+    speakers: SpeakerTable, acoustic: AcousticModel, row: Tensor, examples: AdaptationSet, style_rate: float
+) -> Tensor:
     """Adam, written out because `torch.optim` takes longer to import than these steps take."""
-    size, generator = VOICE_WIDTH + score.refinement_sizes[0], torch.Generator().manual_seed(0)
-    learning, nobody = row[:, :size].clone().requires_grad_(), row.new_zeros(1, len(score.voices))
+    size, generator = VOICE_WIDTH + speakers.refinement_sizes[0], torch.Generator().manual_seed(0)
+    learning = row[:, :size].clone().requires_grad_()
     rates = F.pad(row.new_full((VOICE_WIDTH,), _CODE_RATE), (0, size - VOICE_WIDTH), value=style_rate)
-    steps = round(STEPS * max(len(lesson.mel) / HEARD_FRAMES, 1))
+    steps = round(STEPS * max(len(examples.mel) / HEARD_FRAMES, 1))
     mean, square = torch.zeros_like(learning), torch.zeros_like(learning)
     for step in range(1, steps + 1):
-        crops = lesson.crops(_CROPS, _CROP, generator)
-        styles, refinement = score.voice(nobody, torch.cat([learning, row[:, size:]], dim=-1))
+        crops = examples.crops(_CROPS, _CROP, generator)
+        voice = _told(speakers, torch.cat([learning, row[:, size:]], dim=-1))
         (slope,) = torch.autograd.grad(
-            crops.error(score.expect(styles, crops.inlets, crops.pitch, refinement)[1]), learning
+            crops.error(acoustic.from_inlets(voice, crops.inlets, crops.pitch).mel), learning
         )
         mean, square = mean.lerp(slope, 0.4), square.lerp(slope**2, 1 / step)
         learning.data -= rates * min(2 - 2 * (step - 1) / steps, 1) * mean / (1 - 0.6**step) / (square.sqrt() + 1e-12)
@@ -100,14 +107,16 @@ def _descend(score: ScoreNetwork, row: Tensor, lesson: AdaptationSet, style_rate
 
 def learn(engine: Engine, passage: Passage, plain: Networks) -> LearnedVoice:
     """Call it inside `engine.running()`. `plain` is what the engine was made from, since its own cannot learn."""
-    row, pitch_range, lesson = first_hearing(engine, passage)
+    row, pitch_range, examples = first_estimate(engine, passage)
     share, log_ridge = (float(np.interp(passage.room, _ROOMS, ends)) for ends in (_RATE_SHARES, _LOG_RIDGES))
     with torch.inference_mode(False), torch.enable_grad():
-        score = copy.deepcopy(_network(plain)).float().requires_grad_(False)
-        row = _descend(score, row.clone(), AdaptationSet(*(part.clone() for part in lesson)), share * _STYLE_RATE)
-    score, start = _network(engine.networks), VOICE_WIDTH + score.refinement_sizes[0]
-    styles, refinement = score.voice(row.new_zeros(1, len(score.voices)), row)
-    readout = best_readout(score, styles, refinement, lesson, 10**log_ridge, engine.networks.statistics)
+        speakers = copy.deepcopy(plain.speakers).float().requires_grad_(False)
+        acoustic = copy.deepcopy(plain.acoustic).float().requires_grad_(False)
+        row = _descend(
+            speakers, acoustic, row.clone(), AdaptationSet(*(part.clone() for part in examples)), share * _STYLE_RATE
+        )
+    start, voice = VOICE_WIDTH + speakers.refinement_sizes[0], _told(engine.networks.speakers, row)
+    readout = best_readout(engine.networks.acoustic, voice, examples, 10**log_ridge, engine.networks.statistics)
     row = torch.cat([row[:, :start], readout, row[:, -1:]], dim=-1)
     # It is rounded as a checkpoint rounds it, so that saving changes nothing.
     row, pitch_range = (tensor.half().float().cpu() for tensor in (row[0], pitch_range))

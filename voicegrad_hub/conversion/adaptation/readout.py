@@ -1,4 +1,4 @@
-"""A voice's linear correction to the encoder, in closed form, from a lesson of its speech."""
+"""A voice's linear correction to the encoder, in closed form, from examples of its speech."""
 
 from typing import NamedTuple
 
@@ -8,12 +8,13 @@ from torch import Tensor
 
 from ...audio.mel import N_MELS, MelStatistics, cosines
 from ...audio.pieces import split
-from ...networks.diffusion.score import Refinement, ScoreNetwork
+from ...networks.acoustic.model import AcousticModel
+from ...networks.acoustic.speakers import Conditioning
 from ..postfilter import postfilter
 
 _RIDGE = 50.0  # in frames
 _CONSTANT = 3  # the input that stands for a bias; the larger it is, the less the ridge holds the bias back
-_PAUSES = 0.25  # the share of a lesson's frames that are too quiet to say how the voice varies
+_PAUSES = 0.25  # the share of a reference's frames that are too quiet to say how the voice varies
 _WIDEST = 2.0  # how many times a cepstral order's movements may be widened
 
 
@@ -35,7 +36,7 @@ class AdaptationSet(NamedTuple):
 
 
 def _widening(made: Tensor, real: Tensor) -> Tensor:
-    """What to add to a log10 mel so that, once articulated, each cepstral order but loudness varies as the real one's.
+    """What to add to a log10 mel so that, post-filtered, each cepstral order but loudness varies as the real one's.
 
     A fit gives each sound's average, and an average is duller than the voice.
     """
@@ -48,21 +49,20 @@ def _widening(made: Tensor, real: Tensor) -> Tensor:
 
 @torch.no_grad()
 def best_readout(
-    score: ScoreNetwork,
-    styles: Tensor,
-    refinement: Refinement | None,
-    lesson: AdaptationSet,
+    acoustic: AcousticModel,
+    voice: Conditioning,
+    examples: AdaptationSet,
     ridge: float = _RIDGE,
     statistics: MelStatistics | None = None,
 ) -> Tensor:
-    """Ridge regression from the encoder's output to what it misses, as a `Refinement`'s readout.
+    """Ridge regression from the acoustic model's hidden frames to what it misses, as a row's readout.
 
-    Given the mel's `statistics`, it also widens the voice's movements to the lesson's.
+    Given the mel's `statistics`, it also widens the voice's movements to the examples'.
     """
     rows = []
-    for piece in split(len(lesson.mel)):
-        inlets, pitch, mel = (part[piece.seen] for part in lesson)
-        hidden, centre, _ = score.expect(styles, inlets[None], pitch[None], refinement)
+    for piece in split(len(examples.mel)):
+        inlets, pitch, mel = (part[piece.seen] for part in examples)
+        hidden, centre, _ = acoustic.from_inlets(voice, inlets[None], pitch[None])
         rows.append((F.pad(hidden[0].float(), (0, 1), value=_CONSTANT), centre[0], mel))
     inputs, centre, mel = map(torch.cat, zip(*rows, strict=True))
     exact = inputs.cpu().double()

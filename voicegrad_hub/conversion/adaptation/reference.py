@@ -155,8 +155,8 @@ def gather_speech(engine: Engine, waves: Sequence[Samples], most: float = MOST_S
         frames, faults = _one_person(engine, frames, len(waves) > 1)
     if (seconds := int(frames.speech.sum()) / _SECOND) < (LEAST_SECONDS / 2 if again else LEAST_SECONDS):
         raise AudioError(
-            f"Found {int(10 * seconds) / 10} seconds of {'the main speaker’s ' * bool(faults)}speech in the reference, and a "
-            f"voice needs at least {LEAST_SECONDS}. Silence, music and whispers don't count."
+            f"Found {int(10 * seconds) / 10} seconds of speech{' by one person' * bool(faults)} in the reference, "
+            f"and a voice needs at least {LEAST_SECONDS}. Silence, music and whispers don't count."
         )
     for fault in [] if again else faults + _poor_sound(frames):
         warnings.warn(fault, VoiceGradWarning, stacklevel=3)

@@ -36,7 +36,9 @@ def read_voice(source: Source) -> LearnedVoice:
     try:
         content = _start(source, MOST_BYTES + 1)
     except (AudioError, OSError) as error:
-        raise VoiceGradError(f"Cannot read the voice {name}: {str(getattr(error, 'strerror', error)).lower()}.") from error
+        raise VoiceGradError(
+            f"Cannot read the voice {name}: {str(getattr(error, 'strerror', error)).lower()}."
+        ) from error
     return LearnedVoice(**parse_voice(content, name))
 
 

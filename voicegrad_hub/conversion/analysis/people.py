@@ -1,7 +1,7 @@
 """Who speaks when: the speaker encoder's embeddings, clustered, and then followed from moment to moment."""
 
+from dataclasses import dataclass
 from itertools import pairwise
-from typing import NamedTuple
 
 import numpy as np
 from torch import Tensor
@@ -25,7 +25,8 @@ STRANGERS = 0.5  # the same within a reference, whose clips may be from differen
 Turn = tuple[float, float, int]
 
 
-class People(NamedTuple):
+@dataclass(frozen=True)
+class People:
     """People count from 0, as they first speak."""
 
     who: np.ndarray  # for each frame. A pause is shared out between the turns on each side.

@@ -1,73 +1,130 @@
-"""What a stream learns about its speaker as it goes: their pitch, their level, and whether they are talking."""
+"""What a stream learns about its speaker as it goes: their pitch, their level, and whether they are talking.
+
+It is all tensors, with its state in the stream's memory and zeros at first, so that it can be exported as a graph.
+"""
 
 import math
 
-import numpy as np
+import torch
+from torch import Tensor
 
-from ...audio.mel import Samples
+from ...audio.mel import HOP
 from ...audio.speech_level import SPEECH_RMS
+from ...networks.layers.causal import Memory, with_past
+from ...networks.streaming.encoder import RECENT, recent_levels, running_level, start_again
 from ..analysis.loudness import CEILING
 
-_PITCH_MEMORY = 400  # voiced frames
-_LEVEL_MEMORY, _LEVEL_PRIOR = 120, 20  # steps of speech
+_SEMITONE = math.log(2) / 12
+_PITCH_MEMORY, _USUAL_SPREAD = 400, 0.12  # voiced frames; and of log F0
+_NOTE, _NOTE_FRAMES = (
+    0.7 * _SEMITONE,
+    14,
+)  # a pitch that stays so close for so long is a note, and no evidence
+_WANDERING, _SOMEBODY_ELSE = 0.11, 7.0  # log F0 off the centre that means nothing; and how much more, summed, does
+_GLIDE = 0.4 * _SEMITONE  # a frame, to a new centre
+_JUMP = 0.6  # log10 amplitude: a voice that is so far from the running level for half a second has a new one
+_LEVEL_MEMORY = 24  # steps of speech
 _OPENING, _STAYING = 0.75, 0.4  # the chance of speech that opens the gate, and that keeps it open
 _HOLD, _FADE = 25, 8  # steps
 
 
-class Register:
-    """The running centre and spread of the speaker's log F0."""
-
-    def __init__(self) -> None:
-        self._count, self._centre, self._spread, self._last = 0, 0.0, 0.12, 0.0
-
-    def rise(self, median: float) -> float:
-        """A voice's pitch over the speaker's."""
-        return median / math.exp(self._centre) if self._count else 1.0
-
-    def melody(self, f0: float, sure: bool, voiced: bool, spread: float) -> float:
-        """The next frame's log F0 about the speaker's centre, narrowed towards a voice's `spread`."""
-        off = math.log(f0) - self._centre
-        if sure and voiced:
-            self._count = min(self._count + 1, _PITCH_MEMORY)
-            # An octave error must not drag the centre, but the first frames have nothing else to go by.
-            step = off if self._count < 8 else min(max(off, -0.35), 0.35)
-            self._centre += step / self._count
-            self._spread += (1.25 * min(abs(off), 0.35) - self._spread) / (self._count + 40)
-        if sure and self._count:
-            self._last = (math.log(f0) - self._centre) * min(max(spread / max(self._spread, 1e-3), 0.6), 1)
-        return self._last
+def _recall(memory: Memory, key: str, count: int) -> tuple[Tensor, ...]:
+    return (memory[key] if key in memory else torch.zeros(count)).unbind()
 
 
-class Gate:
-    """Open during speech and its short pauses, where a floor that came and went would be heard."""
-
-    def __init__(self) -> None:
-        self._left = 0
-
-    def opening(self, speech: float) -> float:
-        """From 0 to 1, after one more step with this chance of speech."""
-        self._left = (
-            _HOLD + _FADE if speech > (_STAYING if self._left > _FADE else _OPENING) else max(self._left - 1, 0)
-        )
-        return min(self._left / _FADE, 1) ** 2
+def centred(wave: Tensor, memory: Memory) -> Tensor:
+    """Without a microphone's steady offset."""
+    (begun, before), mean = _recall(memory, "offset", 2), wave.mean()
+    before = torch.where(begun > 0, before, mean)
+    after = before + 0.05 * (mean - before)
+    memory["offset"] = torch.stack([begun * 0 + 1, after])
+    return wave - (before + (after - before) * torch.linspace(0, 1, wave.shape[-1]))
 
 
-class Level:
-    """Gives the converted speech the loudness of the last seconds of the source's."""
+def _periodicity(wave: Tensor, memory: Memory) -> Tensor:
+    """The best correlation of the last 32 ms with themselves, from 2 to 16 ms earlier. No gain changes it."""
+    low = with_past(memory, "periods", wave.view(1, -1, 4).mean(-1), 65)[0]
+    change = low[1:] - 0.9 * low[:-1]  # or rumble would pass for a pitch
+    shifted = change.unfold(0, len(change) - 64, 1)
+    shifted = shifted / (shifted.square().sum(-1, keepdim=True) + 1e-24).sqrt()
+    return (shifted[:-8] * shifted[-1]).sum(-1).max()
 
-    def __init__(self) -> None:
-        self._theirs = self._ours = self._heard = self._gain = 0.0
-        self._ducking = 1.0
 
-    def apply(self, made: Samples, source: Samples, guess: float, speech: float, opening: float) -> Samples:
-        """`guess` is the source's RMS as the listener has it, which serves until there has been some speech."""
-        kept = 1 - speech / _LEVEL_MEMORY
-        self._theirs = kept * self._theirs + speech * float(source.var())
-        self._ours = kept * self._ours + speech * float(made.var())
-        self._heard = min(self._heard + speech, 2 * _LEVEL_PRIOR)
-        prior = _LEVEL_PRIOR - self._heard / 2 + 1e-3
-        gain = opening * math.sqrt((self._theirs + prior * guess**2) / (self._ours + prior * SPEECH_RMS**2))
-        most = CEILING / (float(np.abs(made).max()) + 1e-12)
-        self._ducking = min(self._ducking**0.99, most / (gain + 1e-30))
-        before, self._gain = min(self._gain, most), gain * self._ducking
-        return made * np.linspace(before, self._gain, len(made), dtype=np.float32)
+def follow_level(wave: Tensor, memory: Memory) -> Tensor:
+    """Call it after `sound`. Whether the level has just been found anew, as after a knock or a turn of the gain.
+
+    A pause is far under the running level too, so the last half second must have had syllables with a pitch.
+    """
+    pitched = with_past(
+        memory, "pitched", (_periodicity(wave, memory) > 0.7).float().view(1, 1), RECENT * HOP // wave.shape[-1] - 1
+    )
+    levels, running = recent_levels(memory), running_level(memory).log10()
+    weights = (math.log(10) * (levels - levels.max())).exp()
+    moved = (levels.max() < running - _JUMP) | ((levels * weights).sum() / weights.sum() > running + _JUMP)
+    anew = moved & (pitched.sum() > 3.5) & (levels.max() - levels.min() > 0.5)
+    start_again(memory, anew)
+    return anew
+
+
+def melody(f0: Tensor, sure: Tensor, voiced: Tensor, spread: Tensor, memory: Memory) -> tuple[Tensor, Tensor]:
+    """Each frame's log F0 about the speaker's centre, narrowed towards a voice's `spread`; and that centre, or 0."""
+    count, centre, shown, wider, last, steady, note, held = _recall(memory, "register", 8)
+    # For a centre that is too low, and one that is too high: the evidence, and the frames since it began.
+    evidence, frames, sums = memory["change"].unbind() if "change" in memory else torch.zeros(3, 2).unbind()
+    sides, moved = torch.tensor([1.0, -1.0]), []
+    for pitch, known, heard in zip(f0.log().unbind(), sure.unbind(), (sure & voiced).float().unbind(), strict=True):
+        steady = steady + (0.2 * (pitch - steady)).where(held > 0, pitch - steady)  # without vibrato
+        holding = ((steady - note).abs() < _NOTE) & known
+        note, held = note.where(holding, steady), (held + 1).where(holding, heard)
+        weight, off = heard * (held < _NOTE_FRAMES), pitch - centre
+        count = (count + weight).clamp_max(_PITCH_MEMORY)
+        # An octave error must not drag the centre, but the first frames have nothing else to go by.
+        limited, settled = off.clamp(-0.35, 0.35), count >= 8
+        centre = centre + weight * limited.where(settled, off) / count.clamp_min(1)
+        wider = wider + weight * (1.25 * limited.abs() - _USUAL_SPREAD - wider) / (count + 40)
+
+        evidence = (evidence + weight * settled * (sides * off.clamp(-0.3, 0.3) - _WANDERING)).clamp_min(0)
+        frames, sums = (frames + weight) * (evidence > 0), (sums + weight * pitch) * (evidence > 0)
+        found = (evidence > _SOMEBODY_ELSE).float()
+        changed, since = found.sum() > 0, (found * frames).sum()
+        centre = ((found * sums).sum() / since.clamp_min(1)).where(changed, centre)
+        count, wider, evidence = since.where(changed, count), wider * ~changed, evidence * ~changed
+
+        shown = shown + (centre - shown).clamp(-_GLIDE, _GLIDE).where(settled, centre - shown)
+        narrowing = (spread / (wider + _USUAL_SPREAD).clamp_min(1e-3)).clamp(0.6, 1)
+        moved.append(last := ((pitch - shown) * narrowing).where(known & (count > 0), last))
+    memory["register"] = torch.stack([count, centre, shown, wider, last, steady, note, held.clamp_max(_PITCH_MEMORY)])
+    memory["change"] = torch.stack([evidence, frames, sums])
+    return torch.stack(moved), shown
+
+
+def gate(speech: Tensor, note: Tensor, memory: Memory) -> Tensor:
+    """From 0 to 1: open during speech and its short pauses, where a floor that came and went would be heard.
+
+    `speech` is its chance in this step. A loud `note` cannot open the gate, as hum would, but keeps it open.
+    """
+    (left,) = _recall(memory, "gate", 1)
+    going_on = (left > _FADE) & ((speech > _STAYING) | note)
+    left = torch.where(going_on | (speech > _OPENING), float(_HOLD + _FADE), (left - 1).clamp_min(0))
+    memory["gate"] = left[None]
+    return (left / _FADE).clamp_max(1).square()
+
+
+def levelled(made: Tensor, source: Tensor, speech: Tensor, opening: Tensor, anew: Tensor, memory: Memory) -> Tensor:
+    """Give a step of converted speech the loudness of the last second or so of the source's."""
+    ours, theirs, ratio, heard, ducking, before = _recall(memory, "level", 6)
+    level, power = running_level(memory) / SPEECH_RMS, made.square().mean()
+    # All is relative to the running level, so that a change of gain is followed as soon as that has followed it.
+    ours, theirs = ours + 0.25 * (power - ours), theirs + 0.25 * ((source / level).square().mean() - theirs)
+    weight = speech * (ours / SPEECH_RMS**2).clamp_max(1)
+    heard = (heard * ~anew + weight).clamp_max(_LEVEL_MEMORY)
+    observed = (0.5 * ((theirs + 1e-12) / (ours + 1e-12)).log()).clamp(-2.5, 2.5)
+    ratio = ratio * ~anew
+    ratio = ratio + weight * (observed - ratio) / (heard + 3)
+    loudest = (math.log(10) * recent_levels(memory)[-20:].max()).exp()
+    gain = opening * torch.minimum(level * ratio.exp(), 2 * loudest / (power + 1e-20).sqrt())
+    most = CEILING / (made.abs().max() + 1e-12)
+    ducking = torch.minimum(0.99 * ducking, (most / (gain + 1e-20)).log())
+    before, after = torch.minimum(before, most), gain * ducking.exp()
+    memory["level"] = torch.stack([ours, theirs, ratio, heard, ducking, after])
+    return made * (before + (after - before) * torch.linspace(0, 1, len(made)))

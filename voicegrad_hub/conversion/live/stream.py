@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from typing import cast
 
 import numpy as np
 import torch
@@ -10,13 +11,16 @@ from numpy.typing import ArrayLike
 from ...audio.mel import SAMPLE_RATE, Samples
 from ...audio.resampling import Resampler
 from ...networks.capabilities import Capabilities
-from ...networks.diffusion.score import ScoreNetwork
+from ...networks.layers.causal import Memory
+from ...networks.runtime.stepping import for_steps
+from ...networks.waveform.top_band import FULL_RATE
 from ...support.errors import AudioError, VoiceGradWarning
+from ...support.one_thread import on_one_thread
 from ..analysis.loudness import CEILING
 from ..engine import Engine
-from ..mel_conversion import target
+from ..mel_conversion import conditioning
 from ..settings import Settings, Speaker, resolve
-from .converter import STEP, Converter, LiveVoice
+from .converter import STEP, Converter, lag
 
 _LOUDEST = 1e6  # beyond this, a power would overflow
 
@@ -35,15 +39,6 @@ def _checked(block: ArrayLike) -> Samples:
     return samples.astype(np.float32).ravel()
 
 
-@torch.inference_mode()
-def _voice(engine: Engine, settings: Settings) -> LiveVoice:
-    score, chosen = engine.networks.score, target(engine, settings)
-    assert isinstance(score, ScoreNetwork)
-    median, spread = chosen.pitch_range.tolist()
-    manner = score.manner(*score.voice(chosen.weights, chosen.learned))
-    return LiveVoice(manner, median, spread, 2 ** (settings.pitch_shift / 12))
-
-
 class Stream:
     """One speaker's live conversion. Use it from one thread at a time; other streams may run beside it.
 
@@ -54,20 +49,35 @@ class Stream:
 
     def __init__(self, engine: Engine, settings: Settings) -> None:
         rate = self.sample_rate = settings.sample_rate
-        if rate > SAMPLE_RATE and not engine.live.top_band:
+        self._converter = cast(Converter, engine.for_streams(lambda networks: for_steps(Converter(networks))))
+        self._wide = rate > SAMPLE_RATE and self._converter.top_band is not None
+        if rate > SAMPLE_RATE and not self._wide:
             warnings.warn(
                 f"This checkpoint has no top band, so its {SAMPLE_RATE} Hz stream is only resampled to {rate} Hz.",
                 VoiceGradWarning,
                 stacklevel=3,
             )
-        self._engine = engine
-        self._converter = Converter(engine.live, _voice(engine, settings), rate > SAMPLE_RATE, settings.generator())
-        self._inlet, self._outlet = Resampler(rate, SAMPLE_RATE), Resampler(self._converter.rate, rate)
+        self._engine, self._generator = engine, settings.generator()
+        self._memory: Memory = {}
+        self._take_voice(settings)
+        self._inlet, self._outlet = (
+            Resampler(rate, SAMPLE_RATE),
+            Resampler(FULL_RATE if self._wide else SAMPLE_RATE, rate),
+        )
         # Enough silence comes first that the output never runs out while a step is filling.
         self._made = np.zeros(
             math.ceil((STEP / SAMPLE_RATE + self._inlet.delay + self._outlet.delay) * rate), np.float32
         )
-        self.latency = len(self._made) / rate + self._converter.lag
+        self.latency = len(self._made) / rate + lag(self._wide)
+
+    @torch.inference_mode()
+    def _take_voice(self, settings: Settings) -> None:
+        self._voice = conditioning(self._engine, settings), torch.tensor(settings.pitch_shift)
+
+    @torch.inference_mode()
+    def _step(self, samples: Samples) -> Samples:
+        wave = self._converter(torch.from_numpy(samples), *self._voice, self._memory, self._generator)
+        return (self._converter.widen(wave, self._memory, self._generator) if self._wide else wave).numpy()
 
     def push(self, block: ArrayLike) -> Samples:
         """Convert the next mono samples, and return as many.
@@ -78,7 +88,7 @@ class Stream:
         samples, parts = _checked(block), [self._made]
         self._inlet.give(samples)
         while self._inlet.ready >= STEP:
-            self._outlet.give(self._converter.step(self._inlet.take(STEP)))
+            self._outlet.give(on_one_thread(self._step, self._inlet.take(STEP)))
             parts.append(self._outlet.take(self._outlet.ready))
         made = np.concatenate(parts)
         self._made = made[len(samples) :].copy()
@@ -89,11 +99,11 @@ class Stream:
         return self.push(np.zeros(round(self.latency * self.sample_rate), np.float32))
 
     def set_voice(self, speaker: Speaker, *, pitch_shift: float = 0.0) -> None:
-        """Go on in another voice, or at another pitch. Both are as `VoiceGrad.stream` takes them.
+        """Go on in another voice, or at another pitch, without a click. Both are as `VoiceGrad.stream` takes them.
 
         Raises:
             VoiceGradError: If either is out of range. The stream is then as it was.
         """
         engine = self._engine
         settings = resolve(Capabilities.of(engine.shape), engine.config.speakers, speaker, pitch_shift=pitch_shift)
-        self._converter.voice = _voice(engine, settings)
+        self._take_voice(settings)

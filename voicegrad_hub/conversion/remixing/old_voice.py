@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...audio.mel import F_MAX, F_MIN, N_FFT, HOP, Samples, power
+from ...audio.mel import F_MAX, F_MIN, HOP, N_FFT, Samples, power
 from ..analysis.curves import SECOND, smooth
 from .spectra import Spectra
 
@@ -45,7 +45,11 @@ def place(
         trust = 1 if mask is None else source.voice_share(mask[frames], mono)[:, band] ** (_CONFIDENCE / 2)
         mono, spectra = (mono[:, band] * trust)[:, None], (spectra[..., band].transpose(0, 1) * trust).transpose(0, 1)
         cross = (spectra * mono.conj()).to(torch.complex128)
-        along[frames], energy[frames], total[frames] = cross.real.sum(-1), power(spectra).sum(-1), power(mono).sum((1, 2))
+        along[frames], energy[frames], total[frames] = (
+            cross.real.sum(-1),
+            power(spectra).sum(-1),
+            power(mono).sum((1, 2)),
+        )
         size = power(cross)
         agreement, chance, most = agreement + cross.sum(0), chance + size.sum(0), most + size.sqrt().sum(0)
     # A channel that the reader left out may hold only music, or the same voice through a noisier microphone.

@@ -11,7 +11,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from ...audio.mel import HOP, N_MELS, SAMPLE_RATE, filterbank, power, stft
-from ..layers.convnext import FRAME_MULTIPLE, GeluLinear
+from ..layers.convnext import FRAME_MULTIPLE, Blocks, GeluLinear
 
 _N_FFT, _HOP = 400, 160  # samples; Whisper's own mel
 _STRIDE = 2 * _HOP  # samples between its output frames
@@ -57,7 +57,7 @@ class _Layer(nn.Module):
         return x + self.fc2(self.fc1(self.final_layer_norm(x)))
 
 
-class ContentEncoder(nn.Module):
+class ContentEncoder(Blocks):
     """Attribute names follow Whisper's checkpoints on the Hub."""
 
     def __init__(self, width: int, layers: int, detail_layer: int = 0) -> None:

@@ -59,6 +59,12 @@ def describe(f0: Tensor) -> Tensor:
     return torch.cat([comb, (position[..., None] - 0.45) * 8], dim=-1)
 
 
+def pitch_input(pitch: Pitch) -> Tensor:
+    """(batch, frames, PITCH_FEATURES + 2). All zeros says that pitch is not given."""
+    voicing = pitch.voicing[..., None]
+    return torch.cat([describe(pitch.f0), 2 * voicing - 1, torch.ones_like(voicing)], dim=-1)
+
+
 def bridge(f0: Tensor, voiced: Tensor) -> Tensor:
     """Join the voiced frames of (frames,) with straight lines in log F0."""
     count = len(f0)

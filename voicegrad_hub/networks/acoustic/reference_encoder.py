@@ -4,9 +4,9 @@ import torch
 from torch import Tensor, nn
 
 from ...audio.mel import N_MELS
-from ..diffusion.score import VOICE_WIDTH
 from ..layers.convnext import Stack, zero_linear
 from .pitch import Pitch, to_scale
+from .speakers import VOICE_WIDTH
 
 _HEADS = 4  # each averages the frames of one kind of sound
 

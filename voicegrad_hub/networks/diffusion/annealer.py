@@ -16,8 +16,8 @@ from torch import Tensor, nn
 from ...audio.mel import N_MELS, cosines
 from ...sampling.samplers import Score
 from ...sampling.schedules import GeometricSchedule, Schedule
+from ..acoustic.speakers import VOICE_WIDTH, Conditioning
 from ..layers.convnext import Stack, zero_linear
-from .score import VOICE_WIDTH
 
 _WIDENING, _PLAIN_BELOW = 50, 0.015  # for each unit of σ above this one
 _UNNOTICED = 0.1  # a widening that may be left in a result
@@ -121,8 +121,9 @@ class Annealer(nn.Module):
         direct, gain = self.outlet(late).float().chunk(2, dim=-1)
         return guess + direct + gain * relative
 
-    def score(self, schedule: Schedule, code: Tensor, median_f0: Tensor) -> Score:
+    def score(self, schedule: Schedule, voice: Conditioning) -> Score:
         """ε_θ for one voice: the way from the clean mel, at the level's width, to `x`."""
+        code, median_f0 = voice.code, voice.pitch_range[:, :1].to(voice.code)
 
         def epsilon(x: Tensor, level: int) -> Tensor:
             cepstra, sigma = to_cepstra(x), x.new_full((len(x), 1, 1), schedule.noise(level))

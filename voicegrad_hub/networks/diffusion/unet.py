@@ -12,6 +12,7 @@ from ...audio.mel import N_MELS
 from ...sampling.samplers import Score
 from ...sampling.schedules import Schedule
 from ..acoustic.pitch import Pitch
+from ..acoustic.speakers import Conditioning
 
 # Kernel and stride of each layer; a stride of -2 is a transposed convolution that doubles the length.
 _LAYERS = ((9, 1), (8, 2), (9, 1), (8, 2), (5, 1), (5, 1), (5, 1), (8, -2), (9, 1), (8, -2), (9, 1), (9, 1))
@@ -72,14 +73,11 @@ class UNet(nn.Module):
                 outputs.append(x)
         return x[..., :frames].transpose(1, 2).float()
 
+    def condition(self, blend: Tensor, learned: Tensor | None = None) -> Conditioning:
+        return Conditioning(blend)
+
     def score(
-        self,
-        schedule: Schedule,
-        weights: Tensor,
-        frames: int,
-        content: Tensor | None,
-        pitch: Pitch | None,
-        learned: Tensor | None = None,
+        self, schedule: Schedule, voice: Conditioning, frames: int, content: Tensor | None, pitch: Pitch | None
     ) -> Score:
         """ε_θ for one recording. The paper's network knows one schedule, and no pitch or learned voice."""
-        return lambda x, level: self(x, torch.tensor([level], device=x.device), weights, content)
+        return lambda x, level: self(x, torch.tensor([level], device=x.device), voice.blend, content)

@@ -36,6 +36,8 @@ class Block(nn.Module):
 
     def mix(self, x: Tensor, padded: bool = True) -> Tensor:
         """A depthwise convolution in time. Unless it is `padded`, only frames with all their neighbours come out."""
+        if not padded and x.shape[1] < 2 * len(self.taps):  # a stream's step, too small to repay a convolution's set-up
+            return (x.unfold(1, len(self.taps), 1).mT * self.taps).sum(2)
         padding = len(self.taps) // 2 * padded
         frames = x.shape[1] + 2 * padding - len(self.taps) + 1
         if spare := -x.shape[1] % self.frame_multiple:
@@ -59,7 +61,11 @@ class Block(nn.Module):
         return x + self.project(self.expand(y))
 
 
-class Stack(nn.Module):
+class Blocks(nn.Module):
+    """The bulk of a network, which may run in a narrower number format than its inlets and outlets."""
+
+
+class Stack(Blocks):
     def __init__(self, width: int, blocks: int, kernel: int) -> None:
         super().__init__()
         self.blocks = nn.ModuleList(Block(width, kernel) for _ in range(blocks))

@@ -14,8 +14,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from ...support.devices import has_bfloat16
-from ..acoustic.content import ContentEncoder
-from ..layers.convnext import FRAME_MULTIPLE, Block, GeluLinear, Stack
+from ..layers.convnext import FRAME_MULTIPLE, Block, Blocks, GeluLinear
 from .int8 import has_int8, in_int8
 
 PRECISIONS = ("auto", "float32")
@@ -140,7 +139,7 @@ def accelerate(module: Module, precision: str, without: Iterable[nn.Module | Non
         return module
     module = sharing_weights(module, without)
     narrow = number_format(precision)
-    for part in [part for part in module.modules() if isinstance(part, Stack | ContentEncoder)]:
+    for part in [part for part in module.modules() if isinstance(part, Blocks)]:
         if narrow == "bfloat16":
             part.bfloat16()
         for name, child in part.named_children():

@@ -1,15 +1,16 @@
-"""The live converter's mouth: causal twins of the score network's encoder and of the vocoder's network.
+"""The streaming decoder: causal twins of the acoustic model and of the vocoder's network.
 
-It has no voices of its own. It takes the score network's styles, so blends, added and learned voices all serve it.
+It has no voices of its own. It takes the same `Conditioning`, so blends, added and learned voices all serve it.
 """
 
 import torch
 from torch import Tensor, nn
 
 from ...audio.mel import N_MELS
+from ..acoustic.model import AcousticModel
 from ..acoustic.pitch import PITCH_FEATURES
+from ..acoustic.speakers import Conditioning
 from ..config import Architecture
-from ..diffusion.score import Manner, ScoreNetwork
 from ..layers.causal import CausalStack, Memory, delayed
 from ..waveform.vocoder import POINTS, Vocoder, vocoder_input
 from .formant_bypass import FormantBypass
@@ -28,12 +29,12 @@ class StreamingDecoder(nn.Module):
         self.vocoder_stack = CausalStack(shape.vocoder_width, shape.vocoder_blocks, 5, 1)
         self.vocoder_outlet = nn.Linear(shape.vocoder_width, 2 * sum(POINTS))
 
-    def forward(self, content: Tensor, pitch: Tensor, manner: Manner, memory: Memory) -> tuple[Tensor, Tensor]:
+    def forward(self, content: Tensor, pitch: Tensor, voice: Conditioning, memory: Memory) -> tuple[Tensor, Tensor]:
         """The hidden frames and the normalised mel, LOOKAHEAD frames late. `pitch` is a `pitch_input`."""
-        hidden = self.stack(content + self.pitch_inlet(pitch), memory, manner.style, manner.adapter)
+        hidden = self.stack(content + self.pitch_inlet(pitch), memory, voice.style, voice.adapter)
         envelope, gain = self.outlet(hidden).float().chunk(2, dim=-1)
         comb = delayed(memory, self, pitch[..., :N_MELS], LOOKAHEAD)
-        return hidden, manner.mel(hidden, envelope + gain * comb)
+        return hidden, voice.mel(hidden, envelope + gain * comb)
 
     def controls(self, mel: Tensor, f0: Tensor, memory: Memory) -> Tensor:
         """`Vocoder.controls`, one frame late."""
@@ -41,10 +42,10 @@ class StreamingDecoder(nn.Module):
         return self.vocoder_outlet(hidden).float().reshape(len(mel), -1, sum(POINTS))
 
     @torch.no_grad()
-    def imitate(self, score: ScoreNetwork, vocoder: Vocoder) -> None:
-        self.pitch_inlet.load_state_dict(score.pitch_inlet.state_dict())
-        self.stack.imitate(score.encoder)
-        self.outlet.load_state_dict({name: x[: 2 * N_MELS] for name, x in score.encoder_outlet.state_dict().items()})
+    def imitate(self, acoustic: AcousticModel, vocoder: Vocoder) -> None:
+        self.pitch_inlet.load_state_dict(acoustic.pitch_inlet.state_dict())
+        self.stack.imitate(acoustic.stack)
+        self.outlet.load_state_dict({name: x[: 2 * N_MELS] for name, x in acoustic.outlet.state_dict().items()})
         self.vocoder_inlet.load_state_dict(vocoder.inlet.state_dict())
         self.vocoder_stack.imitate(vocoder.stack)
         self.vocoder_outlet.load_state_dict(vocoder.outlet.state_dict())

@@ -1,4 +1,4 @@
-"""The live converter's ear: content, pitch and speech from a waveform as it arrives, with no help from Whisper."""
+"""The streaming encoder: content, pitch and speech from a waveform as it arrives, with no help from Whisper."""
 
 import math
 from functools import cache
@@ -15,6 +15,7 @@ from ..config import Architecture
 from ..layers.causal import CausalStack, Memory, delayed, with_past
 
 LOOKAHEAD = 3  # frames
+RECENT = 32  # frames, from which the running means can start again
 _SHORT = 400  # samples in each of a frame's two short windows
 _STACKED = 3  # frames that the inlet reads, of which the last is one of the LOOKAHEAD
 _MEMORY = 6 * SAMPLE_RATE / HOP  # frames after which a sound counts 1/e as much in the running means
@@ -52,8 +53,10 @@ def _running_mean(x: Tensor, weights: Tensor, memory: Memory) -> Tensor:
     """Of (batch, frames, width), up to and with each frame."""
     age = torch.arange(x.shape[1] + 1.0)
     fading = (-(age[1:, None] - age).abs() / _MEMORY).exp().tril(1)
-    sums = fading @ torch.cat([memory.get("sums", F.pad(0 * x[:, :1], (0, 1))), F.pad(x, (0, 1), value=1) * weights], 1)
+    rows = F.pad(x, (0, 1), value=1) * weights
+    sums = fading @ torch.cat([memory["sums"] if "sums" in memory else 0 * rows[:, :1], rows], dim=1)
     memory["sums"] = sums[:, -1:]
+    with_past(memory, "recent", rows, RECENT)
     return sums[..., :-1] / sums[..., -1:]
 
 
@@ -76,10 +79,20 @@ def sound(wave: Tensor, memory: Memory) -> Sound:
     )
 
 
-def running_level(memory: Memory) -> float:
+def running_level(memory: Memory) -> Tensor:
     """The RMS of the louder part of what `sound` has lately been given."""
-    level, weight = memory["sums"][0, 0, -2:].tolist()
-    return float(10 ** (level / weight))
+    level, weight = memory["sums"][0, 0, -2:].unbind()
+    return (math.log(10) * level / weight).exp()
+
+
+def recent_levels(memory: Memory) -> Tensor:
+    """The log10 RMS of each of the RECENT frames."""
+    return memory["recent"][0, :, -1].clamp_min(1e-12).log10()
+
+
+def start_again(memory: Memory, when: Tensor) -> None:
+    """If `when` is true, the running means forget all but the RECENT frames."""
+    memory["sums"] = memory["recent"].sum(1, keepdim=True).where(when, memory["sums"])
 
 
 class StreamingEncoder(nn.Module):

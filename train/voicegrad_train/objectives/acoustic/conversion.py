@@ -1,4 +1,4 @@
-"""The encoder learns from its own conversions.
+"""The acoustic model learns from its own conversions.
 
 No offered voice has ever said most languages' sounds, so rebuilding clips cannot teach it to. The voices' codes, scales
 and shifts stay as they are, because a stream's networks take them too.
@@ -13,12 +13,11 @@ from numpy.random import Generator
 from torch import Tensor, nn
 
 from voicegrad_hub.conversion.postfilter import postfilter
-from voicegrad_hub.networks.acoustic.pitch import Pitch
+from voicegrad_hub.networks.acoustic.pitch import Pitch, pitch_input
 from voicegrad_hub.networks.bundle import Networks
-from voicegrad_hub.networks.diffusion.score import pitch_input
 
 from ...corpus.batches import TrainingData, stack
-from ...recipe import Stage
+from ...stages import ConversionStage
 from .corruption import moved_into
 from .examples import Examples, Speakers
 from .perceptual import PerceptualLosses, Targets, articulation
@@ -38,14 +37,18 @@ class ConversionBatch(NamedTuple):
 class ConversionObjective(EncoderLosses[ConversionBatch]):
     """Beside the conversions, a batch of clips is rebuilt as in an `encoder` stage."""
 
-    def __init__(self, networks: Networks, data: TrainingData, stage: Stage, hearing: PerceptualLosses) -> None:
+    stage: ConversionStage
+
+    def __init__(
+        self, networks: Networks, data: TrainingData, stage: ConversionStage, hearing: PerceptualLosses
+    ) -> None:
         super().__init__(networks, data, stage, without_content=0)
         self.hearing, self.spoken = hearing, data.where(lambda clip: clip.manner == "spoken")
         self.targets = Targets(self.spoken)
-        self.before = copy.deepcopy(self.network).requires_grad_(False)
+        self.before = copy.deepcopy(self.acoustic).requires_grad_(False)
 
     def parts(self) -> dict[str, nn.Module]:
-        return {"score": self.network}
+        return {"score": self.networks.score}
 
     def draw(self, rng: Generator) -> ConversionBatch:
         frames, count = self.stage.frames, self.stage.conversions
@@ -58,21 +61,15 @@ class ConversionObjective(EncoderLosses[ConversionBatch]):
         )
 
     def losses(self, batch: ConversionBatch, rng: Generator, step: int) -> dict[str, Tensor]:
-        network, (content, pitch) = self.network, self.heard(batch.examples)
         with torch.no_grad():
-            (styles, refinement), voice = (
-                batch.examples.speakers.voice(self.networks),
-                batch.targets.voice(self.networks),
-            )
-        _, centre, melody = network.expect(styles, network.inlets(content, pitch), pitch, refinement)
+            own, voice = (each.voice(self.networks, refined=True) for each in (batch.examples.speakers, batch.targets))
+        _, centre, melody = self.acoustic(own, *self.heard(batch.examples))
         losses = self.encoder_losses(batch.examples, centre, melody)
 
         content, f0, voicing, wave, source = batch.sources
         f0 = moved_into(f0, batch.targets.median_f0)
-        pitch, (styles, refinement) = pitch_input(Pitch(f0, voicing)), voice
-        centre, before = (
-            each.expect(styles, each.inlets(content, pitch), pitch, refinement)[1] for each in (network, self.before)
-        )
+        pitch = pitch_input(Pitch(f0, voicing))
+        centre, before = (each(voice, content, pitch).mel for each in (self.acoustic, self.before))
         speech = F.max_pool1d(voicing, 21, 1, 10) * (source.amax(-1) - _PAUSE).clamp(0, 1)
         drift = (centre - before) * self.networks.statistics.std
         losses["drift"] = self.stage.drift_weight * (drift - _FREE * articulation(drift, speech)).abs().mean()

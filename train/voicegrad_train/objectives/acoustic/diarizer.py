@@ -42,7 +42,9 @@ class DiarizerObjective(Objective[Tensor]):
         chosen = rng.choice(len(speakers), min(self.stage.batch, len(speakers)), False, shares / shares.sum())
         room = places.some_room(rng)[: 16 * HOP] if places and places.rooms and rng.random() < 0.3 else None
         speeds = rng.choice(_SPEEDS, len(chosen))
-        crops = [self._crop(speakers[i], speed, room, rng) for _ in "ab" for i, speed in zip(chosen, speeds, strict=True)]
+        crops = [
+            self._crop(speakers[i], speed, room, rng) for _ in "ab" for i, speed in zip(chosen, speeds, strict=True)
+        ]
         mel = mel_from_magnitude(power(stft(torch.from_numpy(np.stack(crops)).float())).sqrt())
         # Each crop has a microphone of its own, or the network would learn the speakers' instead of their voices.
         colour = rng.normal(0, 0.05, (len(mel), 1, _COLOURS)) @ cosines(range(_COLOURS))

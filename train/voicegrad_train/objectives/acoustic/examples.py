@@ -3,13 +3,12 @@
 from typing import NamedTuple
 
 import torch
-import torch.nn.functional as F
 from numpy.random import Generator
 from torch import Tensor
 
 from voicegrad_hub.networks.acoustic.pitch import Pitch
+from voicegrad_hub.networks.acoustic.speakers import VOICE_WIDTH, Conditioning
 from voicegrad_hub.networks.bundle import Networks
-from voicegrad_hub.networks.diffusion.score import VOICE_WIDTH, Refinement, ScoreNetwork
 
 from ...corpus.batches import Crop, TrainingData, speaker_weights, stack
 from .corruption import in_a_room
@@ -42,33 +41,18 @@ class Speakers(NamedTuple):
                 rows.append([in_a_room(mel, rng) if rng.random() < 0.25 else mel, *pitch])
         return cls(crops, torch.stack(medians), heard, stack(rows, known.device))
 
-    def _codes(self, networks: Networks, sessions: bool) -> tuple[ScoreNetwork, Tensor, Tensor]:
-        score = networks.score
-        assert isinstance(score, ScoreNetwork)
-        weights = speaker_weights(
-            score, [crop.speaker for crop in self.crops], [crop.clip.session * sessions for crop in self.crops]
-        )
-        codes = weights.new_zeros(len(weights), VOICE_WIDTH)
+    def voice(
+        self, networks: Networks, sessions: bool = True, refined: bool = False, known: Tensor | float = 1.0
+    ) -> Conditioning:
+        """A conversion has it `refined`. `known`, (batch, 1), is 0 where the voice is withheld."""
+        speakers, own = [crop.speaker for crop in self.crops], [crop.clip.session * sessions for crop in self.crops]
+        blend = speaker_weights(networks.speakers, speakers, own)
+        codes = blend.new_zeros(len(blend), VOICE_WIDTH)
         if self.heard and networks.reference:
             mel, *pitch = self.references
-            weights[self.heard] = 0
+            blend[self.heard] = 0
             codes[self.heard] = networks.reference(networks.statistics.normalise(mel), Pitch(*pitch))
-        return score, weights, codes
-
-    def codes(self, networks: Networks) -> Tensor:
-        """Those of the speakers themselves, whatever the session."""
-        score, weights, codes = self._codes(networks, False)
-        return score.embed(weights) + codes
-
-    def styles(self, networks: Networks, sessions: bool = True, known: Tensor | float = 1.0) -> Tensor:
-        """`known`, (batch, 1), is 0 where the voice is withheld."""
-        score, weights, codes = self._codes(networks, sessions)
-        return score.styles(weights * known, codes * known)
-
-    def voice(self, networks: Networks) -> tuple[Tensor, Refinement | None]:
-        """As a conversion has them: with the voices' readouts."""
-        score, weights, codes = self._codes(networks, True)
-        return score.voice(weights, F.pad(codes, (0, sum(score.refinement_sizes))))
+        return networks.speakers(blend * known, codes * known, refined)
 
 
 class Examples(NamedTuple):

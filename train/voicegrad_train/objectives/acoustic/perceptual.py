@@ -12,13 +12,13 @@ from torch import Tensor
 
 from voicegrad_hub.audio.mel import mel_from_magnitude, power, stft
 from voicegrad_hub.networks.acoustic.content import ContentEncoder
+from voicegrad_hub.networks.acoustic.speaker_encoder import SpeakerEncoder
 from voicegrad_hub.networks.bundle import Networks
 from voicegrad_hub.networks.layers.convnext import normalise
 from voicegrad_hub.networks.streaming.formant_bypass import formants
 
 from ...corpus.batches import Crop, Pool, TrainingData, stack
-from ...recipe import Stage
-from .speaker_encoder import SpeakerEncoder
+from ...stages import PerceptualStage
 
 _STRANGERS = 0.2  # of the targets; they stand for the voices that will be learned from a clip
 _PRINT_CROPS, _AXIS_CROPS, _FRAMES = 40, 300, 64
@@ -72,7 +72,12 @@ def _hearings(data: TrainingData, rng: Generator) -> list[Tensor]:
 
 class PerceptualLosses:
     def __init__(
-        self, networks: Networks, data: TrainingData, stage: Stage, content: ContentEncoder, speaker: SpeakerEncoder
+        self,
+        networks: Networks,
+        data: TrainingData,
+        stage: PerceptualStage,
+        content: ContentEncoder,
+        speaker: SpeakerEncoder,
     ) -> None:
         self.stage, self.device, rng = stage, networks.pitch_range.device, np.random.default_rng(0)
         self.vocoder = networks.vocoder.requires_grad_(False)

@@ -12,7 +12,7 @@ from voicegrad_hub.networks.bundle import Networks
 
 from ...corpus import augment
 from ...corpus.batches import Pool, TrainingData, stack
-from ...recipe import Stage
+from ...stages import Stage
 from ..base import Objective
 
 

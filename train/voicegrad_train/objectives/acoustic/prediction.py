@@ -5,8 +5,8 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from voicegrad_hub.networks.acoustic.pitch import Pitch
+from voicegrad_hub.networks.acoustic.speakers import Conditioning
 from voicegrad_hub.networks.bundle import Networks
-from voicegrad_hub.networks.diffusion.score import ScoreNetwork
 from voicegrad_hub.sampling.samplers import few_step
 from voicegrad_hub.sampling.schedules import CosineSchedule
 
@@ -14,10 +14,12 @@ from ...corpus.batches import speaker_weights
 from ...corpus.cache import Clip
 
 
-def own_weights(networks: Networks, speaker: int, clip: Clip) -> Tensor:
-    if isinstance(networks.score, ScoreNetwork):
-        return speaker_weights(networks.score, [speaker], [clip.session])
-    return F.one_hot(torch.tensor([speaker]), len(networks.pitch_range)).to(networks.pitch_range)
+def own_voice(networks: Networks, speaker: int, clip: Clip) -> Conditioning:
+    if networks.has_acoustic_model:
+        return networks.score.condition(speaker_weights(networks.speakers, [speaker], [clip.session]))
+    return networks.score.condition(
+        F.one_hot(torch.tensor([speaker]), len(networks.pitch_range)).to(networks.pitch_range)
+    )
 
 
 @torch.no_grad()
@@ -27,8 +29,6 @@ def reconstruct(networks: Networks, clip: Clip, speaker: int, view: int = 0) -> 
         tensor[None].to(networks.pitch_range.device) for tensor in clip.load(["mel", f"content{view}", "f0", "voicing"])
     )
     schedule = CosineSchedule()
-    score = networks.score.score(
-        schedule, own_weights(networks, speaker, clip), clip.frames, content, Pitch(f0, voicing)
-    )
+    score = networks.score.score(schedule, own_voice(networks, speaker, clip), clip.frames, content, Pitch(f0, voicing))
     *_, x = few_step(score, torch.zeros_like(mel), schedule, generator=torch.Generator())
     return networks.statistics.restore(x[0])

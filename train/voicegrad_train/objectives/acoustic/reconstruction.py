@@ -1,16 +1,16 @@
-"""The score network's encoder alone: the mel that it expects, and the melody. It costs half of a whole step."""
+"""The acoustic model alone: the mel that it expects, and the melody. It costs half of a whole step."""
 
 import torch
 import torch.nn.functional as F
 from numpy.random import Generator
 from torch import Tensor, nn
 
-from voicegrad_hub.networks.acoustic.pitch import Pitch, to_scale
+from voicegrad_hub.networks.acoustic.pitch import Pitch, pitch_input, to_scale
+from voicegrad_hub.networks.acoustic.speakers import Conditioning
 from voicegrad_hub.networks.bundle import Networks
-from voicegrad_hub.networks.diffusion.score import ScoreNetwork, pitch_input
 
 from ...corpus.batches import TrainingData
-from ...recipe import Stage
+from ...stages import AcousticStage
 from ..base import Batch, Objective
 from .corruption import unsure
 from .examples import Examples
@@ -21,15 +21,19 @@ _PAUSE = -2.6  # a log10 mel's peak, under which a frame is no speech
 class EncoderLosses(Objective[Batch]):
     """A batch's first rows have content and pitch, and the next have content alone."""
 
-    def __init__(self, networks: Networks, data: TrainingData, stage: Stage, without_content: float) -> None:
+    stage: AcousticStage
+
+    def __init__(self, networks: Networks, data: TrainingData, stage: AcousticStage, without_content: float) -> None:
         super().__init__(networks, data, stage)
-        assert isinstance(networks.score, ScoreNetwork)
-        self.network = networks.score
+        self.acoustic = networks.acoustic
         self.with_content = max(stage.batch - round(stage.batch * without_content), 1)
         self.with_pitch = max(self.with_content - round(stage.batch * stage.without_pitch), 0)
 
     def parts(self) -> dict[str, nn.Module]:
-        return {"score": self.network, **({"reference": self.networks.reference} if self.networks.reference else {})}
+        return {
+            "score": self.networks.score,
+            **({"reference": self.networks.reference} if self.networks.reference else {}),
+        }
 
     def examples(self, rng: Generator) -> Examples:
         """A background speaker's own melody can be learned only where a reference tells it."""
@@ -38,12 +42,12 @@ class EncoderLosses(Objective[Batch]):
         crops = [self.data.draw(rng, stage.frames, stage.background * share) for share in shares]
         return Examples.of(crops, self.networks, self.data, rng, stage.revoiced)
 
-    def inputs(self, examples: Examples, rng: Generator, step: int) -> tuple[Tensor, Tensor, Tensor]:
-        """Every row's styles, and the content and `pitch_input` of those that have content."""
+    def inputs(self, examples: Examples, rng: Generator, step: int) -> tuple[Conditioning, Tensor, Tensor]:
+        """Every row's voice, and the content and `pitch_input` of those that have content."""
         # Now and then the voice is withheld, which teaches the average speaker that guidance moves away from.
         known = torch.tensor(rng.random((self.stage.batch, 1)) > 0.03, device=self.device)
-        styles = examples.speakers.styles(self.networks, step >= self.stage.sessions_from, known)
-        return styles, *self.heard(examples)
+        voice = examples.speakers.voice(self.networks, step >= self.stage.sessions_from, known=known)
+        return voice, *self.heard(examples)
 
     def heard(self, examples: Examples) -> tuple[Tensor, Tensor]:
         rows = slice(self.with_content)
@@ -68,13 +72,12 @@ class EncoderLosses(Objective[Batch]):
 
 
 class EncoderObjective(EncoderLosses[Examples]):
-    def __init__(self, networks: Networks, data: TrainingData, stage: Stage) -> None:
+    def __init__(self, networks: Networks, data: TrainingData, stage: AcousticStage) -> None:
         super().__init__(networks, data, stage, without_content=0)
 
     def draw(self, rng: Generator) -> Examples:
         return self.examples(rng)
 
     def losses(self, batch: Examples, rng: Generator, step: int) -> dict[str, Tensor]:
-        styles, content, pitch = self.inputs(batch, rng, step)
-        _, centre, melody = self.network.expect(styles, self.network.inlets(content, pitch), pitch)
+        _, centre, melody = self.acoustic(*self.inputs(batch, rng, step))
         return self.encoder_losses(batch, centre, melody)

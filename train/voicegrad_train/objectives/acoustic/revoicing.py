@@ -17,9 +17,8 @@ from tqdm import tqdm
 from voicegrad_hub.audio.pieces import split
 from voicegrad_hub.conversion.postfilter import postfilter
 from voicegrad_hub.hub.checkpoint import fingerprint
-from voicegrad_hub.networks.acoustic.pitch import F0_MAX, F0_MIN, Pitch
+from voicegrad_hub.networks.acoustic.pitch import F0_MAX, F0_MIN, Pitch, pitch_input
 from voicegrad_hub.networks.bundle import LIVE, Networks
-from voicegrad_hub.networks.diffusion.score import ScoreNetwork, pitch_input
 from voicegrad_hub.networks.runtime.cpu_kernels import accelerate
 from voicegrad_hub.support.files import replacing
 
@@ -27,13 +26,13 @@ from ...corpus.batches import Crop, TrainingData
 from ...corpus.cache import Clip, FeatureCache
 from ...corpus.features import Extractor
 from ...processes import Processes
-from ...recipe import Stage
+from ...stages import AcousticStage
 from .corruption import wander
 from .examples import Speakers
 
 
 def with_revoiced(
-    data: TrainingData, networks: Networks, stage: Stage, cache: FeatureCache, processes: Processes
+    data: TrainingData, networks: Networks, stage: AcousticStage, cache: FeatureCache, processes: Processes
 ) -> TrainingData:
     """The same data, with the stage's copies of its spoken clips. They are cached under the weights that made them."""
     weights = fingerprint(networks, without=LIVE)[:16]
@@ -62,9 +61,7 @@ def with_revoiced(
 
 @torch.no_grad()
 def _revoice(whole: Crop, data: TrainingData, networks: Networks, extractor: Extractor, rng: Generator) -> Tensor:
-    score, device = networks.score, networks.pitch_range.device
-    assert isinstance(score, ScoreNetwork)
-    heard = []
+    device, heard = networks.pitch_range.device, []
     for piece in split(whole.frames):
         candidates = [data.draw(rng, 256, 0.5) for _ in range(4)]
         other = next(
@@ -80,8 +77,8 @@ def _revoice(whole: Crop, data: TrainingData, networks: Networks, extractor: Ext
         speakers = Speakers.of([whole, other], networks, data, rng)
         own, theirs = speakers.median_f0
         f0 = (theirs * (f0 / own) ** rng.uniform(0.2, 1.2) * wander(f0, 0.1).exp()).clamp(F0_MIN, F0_MAX)
-        styles = speakers.styles(networks)[1:]
-        centre = score.encode(styles, content, pitch_input(Pitch(f0, voicing)))[0].centre
+        voice = speakers.voice(networks).rows([1])
+        centre = networks.acoustic(voice, content, pitch_input(Pitch(f0, voicing))).mel
         wave = networks.vocoder(postfilter(networks.statistics.restore(centre[0]))[None], f0)
         heard.append(extractor.overheard(wave[0].cpu().numpy(), float(np.exp(rng.uniform(-0.1, 0.1))), 0.5, rng))
     return torch.cat(heard)

@@ -27,7 +27,9 @@ _SONGS = 1200
 def _song(speech: Recordings, number: int) -> np.ndarray:
     rng = np.random.default_rng([number, _SONGS])
     wave = excerpt(speech.some(rng), 2 * SAMPLE_RATE, 1, rng)
-    f0, _ = require("pyworld", "Singing").dio(wave.astype(np.float64), SAMPLE_RATE, frame_period=1000 * HOP / SAMPLE_RATE)
+    f0, _ = require("pyworld", "Singing").dio(
+        wave.astype(np.float64), SAMPLE_RATE, frame_period=1000 * HOP / SAMPLE_RATE
+    )
     if (f0 > 0).sum() < 10:
         return wave
     centre = float(np.exp(rng.uniform(np.log(LOWEST), np.log(HIGHEST))))

@@ -12,7 +12,7 @@ from voicegrad_hub.networks.bundle import Networks
 from voicegrad_hub.support.errors import VoiceGradError
 
 from ...corpus.batches import Pool, TrainingData, spoken, stack
-from ...recipe import Stage
+from ...stages import Stage
 from ..base import Objective
 
 PREFIX = "discriminators.speaker."  # of its weights' names in a run

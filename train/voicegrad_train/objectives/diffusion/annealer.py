@@ -11,14 +11,13 @@ from torch import Tensor, nn
 from tqdm import tqdm
 
 from voicegrad_hub.conversion.postfilter import postfilter
-from voicegrad_hub.networks.acoustic.pitch import F0_MAX, F0_MIN, Pitch
+from voicegrad_hub.networks.acoustic.pitch import F0_MAX, F0_MIN, Pitch, pitch_input
 from voicegrad_hub.networks.bundle import Networks
 from voicegrad_hub.networks.diffusion.annealer import scales, to_cepstra, widening
-from voicegrad_hub.networks.diffusion.score import ScoreNetwork, pitch_input
 from voicegrad_hub.sampling.schedules import GeometricSchedule
 
 from ...corpus.batches import TrainingData, stack
-from ...recipe import Stage
+from ...stages import Stage
 from ..acoustic.corruption import in_a_room
 from ..acoustic.examples import Speakers
 from ..acoustic.perceptual import Targets
@@ -69,8 +68,7 @@ def _some_moment(rng: Generator) -> Moment:
 @torch.no_grad()
 def conversions(networks: Networks, data: TrainingData, stage: Stage, rng: Generator) -> list[Tensor]:
     """A batch of sources' normalised cepstra, those of their conversions, and the voices' codes and median F0."""
-    score, statistics, voices = networks.score, networks.statistics, Targets(data)
-    assert isinstance(score, ScoreNetwork)
+    statistics, voices = networks.statistics, Targets(data)
     rows = []
     for _ in range(stage.batch):
         mel, *heard = data.draw(rng, stage.frames, stage.background).load(["mel", "content0", "f0", "voicing"])
@@ -81,11 +79,11 @@ def conversions(networks: Networks, data: TrainingData, stage: Stage, rng: Gener
     shifts = np.exp(rng.normal(0, 0.2, (len(rows), 1)) * (rng.random((len(rows), 1)) < _SHIFTED))
     median = targets.median_f0[:, None] * f0.new_tensor(shifts)
     f0 = (median * (f0 / f0.median(1, keepdim=True).values) ** 0.8).clamp(F0_MIN, F0_MAX)
-    pitch, (styles, refinement) = pitch_input(Pitch(f0, voicing)), targets.voice(networks)
-    typical = statistics.restore(score.expect(styles, score.inlets(content, pitch), pitch, refinement)[1])
+    pitch, voice = pitch_input(Pitch(f0, voicing)), targets.voice(networks, refined=True)
+    typical = statistics.restore(networks.acoustic(voice, content, pitch).mel)
     converted = torch.stack([postfilter(each) for each in typical])
     pair = (to_cepstra(statistics.normalise(each)).half() for each in (mel, converted))
-    return [*pair, targets.codes(networks), median]
+    return [*pair, targets.voice(networks, sessions=False).code, median]
 
 
 class AnnealerObjective(Objective[list[Tensor]]):

@@ -9,12 +9,13 @@ from numpy.random import Generator
 from torch import Tensor
 
 from voicegrad_hub.conversion.postfilter import postfilter
-from voicegrad_hub.networks.acoustic.pitch import Pitch
+from voicegrad_hub.networks.acoustic.pitch import Pitch, pitch_input
+from voicegrad_hub.networks.acoustic.speakers import Conditioning
 from voicegrad_hub.networks.bundle import Networks
-from voicegrad_hub.networks.diffusion.score import SIGMA_MAX, SIGMA_MIN, Context, Scaling, pitch_input
+from voicegrad_hub.networks.diffusion.denoiser import SIGMA_MAX, SIGMA_MIN, Context, Scaling
 
 from ...corpus.batches import TrainingData
-from ...recipe import Stage
+from ...stages import ScoreStage
 from ..acoustic.corruption import speaker_noise, wander
 from ..acoustic.examples import Examples, Speakers
 from ..acoustic.reconstruction import EncoderLosses
@@ -32,8 +33,11 @@ class ScoreObjective(EncoderLosses[ScoreBatch]):
     The last rows may be distilled: they lead from anyone's recording to the network's own conversion of it.
     """
 
-    def __init__(self, networks: Networks, data: TrainingData, stage: Stage) -> None:
+    stage: ScoreStage
+
+    def __init__(self, networks: Networks, data: TrainingData, stage: ScoreStage) -> None:
         super().__init__(networks, data, stage, stage.without_content)
+        self.denoiser = networks.denoiser
         self.undistilled = stage.batch - round((stage.batch - self.with_content) * stage.distilled)
         # The paper's samplers serve the last two sections, and start from another speaker's mel.
         sections = (range(self.with_pitch, self.with_content), range(self.with_content, self.undistilled))
@@ -55,23 +59,27 @@ class ScoreObjective(EncoderLosses[ScoreBatch]):
     def losses(self, batch: ScoreBatch, rng: Generator, step: int) -> dict[str, Tensor]:
         stage, pitched, voiced, real = self.stage, self.with_pitch, self.with_content, self.undistilled
         examples, sessions = batch.examples, step >= self.stage.sessions_from
-        styles, content, pitch = self.inputs(examples, rng, step)
-        encoded, melody = self.network.encode(styles[:voiced], content, pitch)
-        bare = self.network.without_content(styles[voiced:], stage.frames)
+        voice, content, pitch = self.inputs(examples, rng, step)
+        predicted = self.acoustic(voice.rows(slice(voiced)), content, pitch)
+        encoded = self.denoiser.with_content(predicted, pitch)
+        bare = self.denoiser.without_content(voice.rows(slice(voiced, None)), stage.frames)
         context = Context(*(torch.cat(pair) for pair in zip(encoded, bare, strict=True)))
-        losses = self.encoder_losses(examples, context.centre, melody)
+        losses = self.encoder_losses(examples, context.centre, predicted.pitch)
 
         context = context._replace(centre=context.centre.detach())
         clean = self.networks.statistics.normalise(examples.mel)
         detail = clean[:voiced] - context.centre[:voiced]
         with torch.no_grad():
-            own = examples.speakers.styles(self.networks, sessions)
+            own = examples.speakers.voice(self.networks, sessions)
             if stage.typical and pitched < real:
                 some = slice(pitched, real)
-                clean[some] = clean[some].lerp(self._typical(own[some], examples, some), stage.typical)
+                clean[some] = clean[some].lerp(self._typical(own.rows(some), examples, some), stage.typical)
             if batch.sources:
                 variety = (1 - stage.typical) * self._borrowed(rng, detail, stage.batch - real)
-                clean[real:] = self._converted(batch.sources, own[real:], examples.speakers.median_f0[real:]) + variety
+                clean[real:] = (
+                    self._converted(batch.sources, own.rows(slice(real, None)), examples.speakers.median_f0[real:])
+                    + variety
+                )
 
             sigmas = [self._sigma(rng, row) for row in range(stage.batch)]
             sigma, epsilon = clean.new_tensor(sigmas)[:, None, None], torch.randn_like(clean)
@@ -80,18 +88,20 @@ class ScoreObjective(EncoderLosses[ScoreBatch]):
                 shift = (theirs.median_f0 / examples.speakers.median_f0[at])[:, None] * wander(
                     examples.f0[at], 0.08
                 ).exp()
-                copy = self._typical(theirs.styles(self.networks, sessions), examples, at, shift)
+                copy = self._typical(theirs.voice(self.networks, sessions), examples, at, shift)
                 copy = copy + self._borrowed(rng, detail, len(at))
                 epsilon[at] = speaker_noise(clean[at], copy, sigma[at], epsilon[at])
             if batch.sources:
                 sources = self.networks.statistics.normalise(batch.sources.mel)
                 epsilon[real:] = speaker_noise(clean[real:], sources, sigma[real:], epsilon[real:])
 
-        at = [row for row, size in enumerate(sigmas) if size < SIGMA_MAX or not self.network.mean_from_encoder] or [0]
+        at = [row for row, size in enumerate(sigmas) if size < SIGMA_MAX or not self.denoiser.fades] or [0]
         clean, sigma, epsilon, context = clean[at], sigma[at], epsilon[at], Context(*(part[at] for part in context))
         signal = (1 + sigma**2).rsqrt()
         scaling = Scaling(signal, sigma * signal, context)
-        velocity = self.network(scaling.offset(signal * clean + scaling.noise * epsilon), sigma, context)
+        velocity = self.denoiser(
+            scaling.offset(signal * clean + scaling.noise * epsilon), sigma, context, voice.rows(at)
+        )
         losses["denoising"] = F.l1_loss(velocity, scaling.velocity(clean, epsilon)) * len(at) / stage.batch
         return losses
 
@@ -99,23 +109,25 @@ class ScoreObjective(EncoderLosses[ScoreBatch]):
         """Noise over signal, drawn where this row's sampler spends its effort."""
         if row in self.disguised or row >= self.undistilled:
             return math.exp(rng.uniform(math.log(0.2), math.log(1.4)))
-        if row < self.with_pitch and rng.random() < (0.9 if self.network.mean_from_encoder else 0.6):
+        if row < self.with_pitch and rng.random() < (0.9 if self.denoiser.fades else 0.6):
             return 10 * SIGMA_MAX
         if rng.random() < 0.35:
             return math.exp(rng.uniform(math.log(SIGMA_MIN), math.log(SIGMA_MAX)))
         return math.exp(rng.normal(math.log(0.35), 0.9))
 
-    def _typical(self, styles: Tensor, examples: Examples, rows: slice | list[int], shift: Tensor | int = 1) -> Tensor:
+    def _typical(
+        self, voice: Conditioning, examples: Examples, rows: slice | list[int], shift: Tensor | int = 1
+    ) -> Tensor:
         """The mel that the network expects from all that it can be told, with the pitch times `shift`."""
         pitch = pitch_input(Pitch(examples.f0[rows] * shift, examples.voicing[rows]))
-        return self.network.expect(styles, self.network.inlets(examples.content[rows], pitch), pitch)[1]
+        return self.acoustic(voice, examples.content[rows], pitch).mel
 
     def _borrowed(self, rng: Generator, detail: Tensor, count: int) -> Tensor:
         """Other rows' unpredictable detail."""
         return detail[rng.integers(max(self.with_pitch, 1), size=count)].flip(1)
 
-    def _converted(self, sources: Examples, styles: Tensor, median_f0: Tensor) -> Tensor:
+    def _converted(self, sources: Examples, voice: Conditioning, median_f0: Tensor) -> Tensor:
         """The normalised mels that the `fast` sampler gives for these sources in these voices."""
         statistics, shift = self.networks.statistics, (median_f0 / sources.speakers.median_f0)[:, None]
-        typical = statistics.restore(self._typical(styles, sources, slice(None), shift))
+        typical = statistics.restore(self._typical(voice, sources, slice(None), shift))
         return statistics.normalise(torch.stack([postfilter(each) for each in typical]))

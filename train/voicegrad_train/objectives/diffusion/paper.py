@@ -11,7 +11,7 @@ from voicegrad_hub.networks.bundle import Networks
 from voicegrad_hub.sampling.schedules import Schedule
 
 from ...corpus.batches import Pool, TrainingData, stack
-from ...recipe import Stage
+from ...stages import Stage
 from ..base import Objective
 
 

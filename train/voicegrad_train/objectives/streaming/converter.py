@@ -8,16 +8,15 @@ from numpy.random import Generator
 from torch import Tensor, nn
 
 from voicegrad_hub.conversion.postfilter import postfilter
-from voicegrad_hub.networks.acoustic.pitch import Pitch
+from voicegrad_hub.networks.acoustic.pitch import Pitch, pitch_input
 from voicegrad_hub.networks.bundle import Networks
-from voicegrad_hub.networks.diffusion.score import pitch_input
 from voicegrad_hub.networks.streaming import decoder as talker
 from voicegrad_hub.networks.streaming import encoder as listener
 from voicegrad_hub.networks.streaming.encoder import Sound
 from voicegrad_hub.networks.streaming.formant_bypass import formants, in_the_voices_throat, movement
 
 from ...corpus.batches import TrainingData
-from ...recipe import Stage
+from ...stages import LiveStage
 from ..acoustic.corruption import moved_into
 from ..acoustic.examples import Speakers
 from ..acoustic.perceptual import PerceptualLosses, Targets
@@ -33,8 +32,10 @@ class LiveBatch(NamedTuple):
 
 
 class LiveObjective(StreamingEncoderLosses[LiveBatch]):
+    stage: LiveStage
+
     def __init__(
-        self, networks: Networks, data: TrainingData, stage: Stage, hearing: PerceptualLosses | None = None
+        self, networks: Networks, data: TrainingData, stage: LiveStage, hearing: PerceptualLosses | None = None
     ) -> None:
         super().__init__(networks, data, stage)
         assert networks.talker
@@ -56,13 +57,11 @@ class LiveObjective(StreamingEncoderLosses[LiveBatch]):
         losses["content"] = 0.4 * losses["content"]
         f0 = moved_into(sources.f0, batch.targets.median_f0)
         with torch.no_grad():
-            styles, refinement = batch.targets.voice(self.networks)
-            if refinement is not None:
-                refinement.style[batch.targets.heard] += _STRAY * torch.randn_like(
-                    refinement.style[batch.targets.heard]
-                )
+            voice = batch.targets.voice(self.networks, refined=True)
+            if voice.readout is not None:
+                voice.style[batch.targets.heard] += _STRAY * torch.randn_like(voice.style[batch.targets.heard])
             pitch = pitch_input(Pitch(f0, sources.voicing))
-            hidden, centre, _ = teacher.expect(styles, wanted + teacher.pitch_inlet(pitch), pitch, refinement)
+            hidden, centre, _ = teacher.from_inlets(voice, wanted + teacher.pitch_inlet(pitch), pitch)
             mel = torch.stack([postfilter(each) for each in statistics.restore(centre)])
             rise = batch.targets.median_f0 / sources.f0.median(1).values
             lent = formants(movement(in_the_voices_throat(sources.mel, rise) - mel, {}))
@@ -72,7 +71,7 @@ class LiveObjective(StreamingEncoderLosses[LiveBatch]):
         own = slice(listener.LOOKAHEAD, None)
         f0 = late(f0, listener.LOOKAHEAD)
         pitch = pitch_input(Pitch(f0, heard.voicing[:, own].detach().sigmoid()))
-        said = self.talker(heard.content[:, own], pitch, teacher.manner(styles, refinement), {})
+        said = self.talker(heard.content[:, own], pitch, voice, {})
         our_hidden, our_mel = (part[:, talker.LOOKAHEAD :] for part in said)
         lateness = listener.LOOKAHEAD + talker.LOOKAHEAD
         weight = late(sources.known * (0.4 + 0.6 * F.max_pool1d(sources.speech, 7, 1, 3)), lateness)[..., None]

@@ -10,13 +10,12 @@ from torch import Tensor, nn
 
 from voicegrad_hub.audio.mel import HOP, log_mel
 from voicegrad_hub.networks.bundle import Networks
-from voicegrad_hub.networks.diffusion.score import ScoreNetwork
 from voicegrad_hub.networks.streaming.encoder import LOOKAHEAD, Heard, Sound, sound
 
 from ...corpus import augment
 from ...corpus.batches import Crop, TrainingData, stack
 from ...corpus.microphone import picked_up
-from ...recipe import Stage
+from ...stages import Stage
 from ..acoustic.pitch import pitch_losses
 from ..base import Batch, Objective
 
@@ -47,8 +46,8 @@ def late(x: Tensor, frames: int) -> Tensor:
 class StreamingEncoderLosses(Objective[Batch]):
     def __init__(self, networks: Networks, data: TrainingData, stage: Stage) -> None:
         super().__init__(networks, data, stage)
-        assert networks.listener and isinstance(networks.score, ScoreNetwork)
-        self.listener, self.teacher = networks.listener, networks.score
+        assert networks.listener
+        self.listener, self.teacher = networks.listener, networks.acoustic
 
     def overhear(self, rng: Generator) -> Overheard:
         stage = self.stage

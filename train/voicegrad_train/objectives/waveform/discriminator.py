@@ -7,7 +7,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from voicegrad_hub.audio.mel import N_MELS
-from voicegrad_hub.networks.diffusion.score import VOICE_WIDTH
+from voicegrad_hub.networks.acoustic.speakers import VOICE_WIDTH
 from voicegrad_hub.networks.layers.convnext import Block, normalise
 
 _WIDTH = 160

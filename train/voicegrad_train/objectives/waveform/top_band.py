@@ -9,7 +9,7 @@ from voicegrad_hub.networks.bundle import Networks
 from voicegrad_hub.networks.waveform.top_band import BANDS, HEARD
 
 from ...corpus.batches import Pool, TrainingData
-from ...recipe import Stage
+from ...stages import Stage
 from ..base import Objective
 
 _SHORTFALL = 0.25

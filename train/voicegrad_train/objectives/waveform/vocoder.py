@@ -10,13 +10,13 @@ from safetensors.torch import save_file
 from torch import Tensor, nn
 
 from voicegrad_hub.audio.mel import HOP, MEL_FLOOR, N_FFT, mel_from_magnitude, power
+from voicegrad_hub.networks.acoustic.speakers import VOICE_WIDTH
 from voicegrad_hub.networks.bundle import Networks
-from voicegrad_hub.networks.diffusion.score import VOICE_WIDTH, ScoreNetwork
 from voicegrad_hub.support.files import replacing
 
 from ...corpus.batches import Crop, TrainingData, speaker_weights, stack
 from ...corpus.cache import Clip
-from ...recipe import Stage
+from ...stages import AdversarialStage, VocoderStage
 from ..acoustic.prediction import reconstruct
 from ..base import Objective
 from .discriminator import Discriminator, MelDiscriminator
@@ -74,7 +74,9 @@ Batch = tuple[list[Crop], list[Tensor]]
 
 
 class VocoderObjective(Objective[Batch]):
-    def __init__(self, networks: Networks, data: TrainingData, stage: Stage) -> None:
+    stage: VocoderStage
+
+    def __init__(self, networks: Networks, data: TrainingData, stage: VocoderStage) -> None:
         super().__init__(networks, data.where(lambda clip: not clip.crowd), stage)
 
     def parts(self) -> dict[str, nn.Module]:
@@ -112,7 +114,9 @@ class VocoderObjective(Objective[Batch]):
 class AdversarialObjective(VocoderObjective):
     """Least-squares and feature-matching losses from the mel's discriminator, and from one of the spectra's in turn."""
 
-    def __init__(self, networks: Networks, data: TrainingData, stage: Stage, scratch: Path) -> None:
+    stage: AdversarialStage
+
+    def __init__(self, networks: Networks, data: TrainingData, stage: AdversarialStage, scratch: Path) -> None:
         super().__init__(networks, data, stage)
         self.discriminators = nn.ModuleList([*(Discriminator(size // 2 + 1) for size in SIZES), MelDiscriminator()])
         self.discriminators.to(self.device)
@@ -123,10 +127,11 @@ class AdversarialObjective(VocoderObjective):
 
     @torch.no_grad()
     def _voices(self, crops: list[Crop]) -> Tensor:
-        if not isinstance(score := self.networks.score, ScoreNetwork):
+        if not self.networks.has_acoustic_model:
             return torch.zeros(len(crops), VOICE_WIDTH, device=self.device)
-        return score.embed(
-            speaker_weights(score, [crop.speaker for crop in crops], [crop.clip.session for crop in crops])
+        table = self.networks.speakers
+        return table.embed(
+            speaker_weights(table, [crop.speaker for crop in crops], [crop.clip.session for crop in crops])
         )
 
     def _prediction(self, clip: Clip, speaker: int, view: int) -> Clip:

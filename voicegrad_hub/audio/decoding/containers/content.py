@@ -32,11 +32,12 @@ class Content:
             self._start, self._window = start, self._file.read(max(count, _WINDOW))
         return self._window[start - self._start : start - self._start + count]
 
-    def matches(self, pattern: re.Pattern[bytes], start: int) -> Iterator[int]:
-        """Each place from `start` on where the pattern begins."""
-        for base in range(start, self.size, _WINDOW - _LONGEST_MATCH):
-            window, offset = self.at(base, _WINDOW), 0
-            while (match := pattern.search(window, offset)) and match.start() < _WINDOW - _LONGEST_MATCH:
+    def matches(self, pattern: re.Pattern[bytes], start: int, stop: int | None = None) -> Iterator[int]:
+        """Each place from `start` to `stop` where the pattern begins."""
+        stop = self.size if stop is None else stop
+        for base in range(start, stop, _WINDOW - _LONGEST_MATCH):
+            window, offset, reach = self.at(base, _WINDOW), 0, min(_WINDOW - _LONGEST_MATCH, stop - base)
+            while (match := pattern.search(window, offset, reach + _LONGEST_MATCH)) and match.start() < reach:
                 yield base + match.start()
                 offset = match.start() + 1
 

@@ -70,9 +70,9 @@ def starts_here(content: Content, place: int) -> bool:
     return True
 
 
-def resume(content: Content, place: int) -> int:
-    """The next frames or ID3 tag, or the file's end."""
-    for found in content.matches(_CANDIDATE, place):
+def resume(content: Content, place: int, stop: int | None = None) -> int:
+    """The next frames or ID3 tag before `stop`, or the file's end."""
+    for found in content.matches(_CANDIDATE, place, stop):
         if starts_here(content, found) or ID3.match(content.at(found, 10)) and after_tags(content, found) > found:
             return found
     return content.size
@@ -127,7 +127,10 @@ def take(content: Content, start: int, first: int, max_seconds: float) -> tuple[
         tail = content.at(max(after - 512, place), min(after - place, 512))
         if not goes_on and (after - place < 7 and tail[:1] == b"\xff" or frame and place + frame.size > after):
             part.cut = True
-        elif goes_on or not (b"APETAGEX" in tail or stated and found >= stated or _padding(content, place, after)):
+        elif goes_on or not (b"APETAGEX" in tail or _padding(content, place, after)):
+            if not goes_on and stated and found >= stated:  # it is whole, so this is something else
+                run = place = after if after - place < _NEARBY // 4 else place
+                break
             runs.append(_Hole(last, range(place, after)))
         run = place = after
         if not goes_on:

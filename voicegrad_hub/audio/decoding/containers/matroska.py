@@ -4,7 +4,7 @@ import re
 from typing import NamedTuple
 
 from .content import Content, Part
-from .signatures import SIGNATURES, after_tags, format_at
+from .signatures import SIGNATURES, begins_another
 
 _SEGMENT, _CLUSTER, _TIME, _SIMPLE, _GROUP, _BLOCK = 0x18538067, 0x1F43B675, 0xE7, 0xA3, 0xA0, 0xA1
 _LARGE = {0x1A45DFA3, 0x114D9B74, 0x1549A966, 0x1654AE6B, 0x1C53BB6B, 0x1254C367, 0x1941A469, 0x1043A770}
@@ -57,14 +57,16 @@ def _resumes(content: Content, place: int, end: int) -> bool:
 
 def take(content: Content, start: int) -> tuple[Part, int]:
     """The recording that begins at `start`, less its damaged blocks, and where it ends."""
-    end = content.find(SIGNATURES["matroska"], start + 1)
-    part, place, kept = Part(), start, start
+    part, place, kept, end = Part(), start, start, content.size
     cluster = latest = 0  # the cluster's time, and the last block's from that
     first: int | None = None  # where the blocks begin
     last: _Element | None = None
     sizes: list[_Element] = []  # the segment and the clusters, whose sizes a repair makes wrong
     repairs: list[tuple[range, bytes]] = []
     while place < end:
+        if place > start and content.at(place, 1) != b"\xa3" and begins_another(content, place):
+            end = place
+            break
         if (element := _element(content, place)) and element.stop <= end:
             if element.name in (_SEGMENT, _CLUSTER):
                 sizes.append(element)
@@ -74,10 +76,8 @@ def take(content: Content, start: int) -> tuple[Part, int]:
                 first, latest = first or place, element.time
             place, last = element.stop, element
             continue
-        if format_at(content, place) or after_tags(content, place) > place:
-            end = place
-            break
         lost = last.start if last and last.time is not None else place  # the damage began in the block before
+        end = end if repairs else content.find(SIGNATURES["matroska"], lost + 1)
         candidates = content.matches(_CANDIDATE, lost + 1)
         after = min(next((at for at in candidates if at >= end or _resumes(content, at, end)), end), end)
         if after == end and (element or end - place < 16):

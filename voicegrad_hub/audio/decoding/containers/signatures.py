@@ -55,3 +55,8 @@ def after_tags(content: Content, place: int) -> int:
         if place + length > content.size:
             return place
         place += length
+
+
+def begins_another(content: Content, place: int) -> bool:
+    """Whether a file with a signature, or a tag, begins here."""
+    return bool(ANY_SIGNATURE.match(content.at(place, 64))) or after_tags(content, place) > place

@@ -7,6 +7,7 @@ from .signatures import after_tags
 
 _PROGRAMMES = re.compile(rb"\x47\x40\0[\x10-\x1f]\0\0")  # the packet that says where the list of tracks is
 _SIZES = (188, 192, 204)  # of a packet: plain, a camera's, and with error correction
+_RUINED = 2048  # bytes without a packet at the end; more are another file
 _CHAIN = 5  # packets in a row that chance does not give
 
 
@@ -54,10 +55,10 @@ def take(content: Content, start: int) -> tuple[Part, int]:
         marks = content.at(place, min(300 * size, end - place))[::size]
         if whole := len(marks) - len(marks.lstrip(b"G")):
             place += whole * size
-        elif (after := after_tags(content, place)) > place:
-            place = content.find(in_step, after)
+        elif (resumed := content.find(in_step, place + 1)) >= end and end - place > _RUINED:
+            return Part(holes=part.holes).add(range(start, place)), place
         else:
-            part.holes.append(place - size - start)
-            place = content.find(in_step, place + 1)
+            part.holes += [place - size - start] * (after_tags(content, place) == place)
+            place = resumed
     part.cut = place - end > 4  # a camera's packet has four bytes before its mark
     return part, end

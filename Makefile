@@ -3,12 +3,16 @@ BIN := .venv/bin
 # On Linux, PyPI's PyTorch brings several GB of CUDA. Set this to the CPU index from PyTorch's install instructions.
 TORCH_INDEX ?=
 
-.PHONY: demo test lint browser sound-server
+.PHONY: demo page test lint browser browser-runtime sound-server
 
 demo: .venv/demo.done
 	$(BIN)/python app.py
 
-test: .venv/dev.done browser sound-server
+page: .venv/export.done
+	$(BIN)/voicegrad export --output build/page
+	$(BIN)/python -m http.server --bind 127.0.0.1 --directory build/page
+
+test: .venv/dev.done browser browser-runtime sound-server
 	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile $(ARGS)
 
 lint: .venv/dev.done
@@ -23,6 +27,11 @@ browser: .venv/dev.done
 	if [ "$$(id -u)" = 0 ] && grep -qs '^ID=debian' /etc/os-release; \
 	then apt-get update -qq && apt-get install -y -qq chromium; \
 	else $(BIN)/playwright install chromium; fi
+
+# The static page's tests take onnxruntime-web from npm's cache, and are skipped where there is no npm.
+browser-runtime: .venv/dev.done
+	@if command -v npm >/dev/null; \
+	then npm cache add "$$($(BIN)/python -c 'from voicegrad_hub.export.runtime import PACKAGE; print(PACKAGE)')"; fi
 
 # One test of `voicegrad live` starts a PulseAudio of its own, and is skipped where there is none.
 sound-server:

@@ -16,7 +16,7 @@ from .audio.mel import N_MELS, SAMPLE_RATE, Samples
 from .conversion import whole
 from .conversion.adaptation.learning import learn
 from .conversion.adaptation.reference import gather_speech, listed, read_reference
-from .conversion.adaptation.voice_files import holds_a_voice, read_voice, suits
+from .conversion.adaptation.voice_files import holds_a_voice, read_voice
 from .conversion.analysis.people import MOST_PEOPLE, Turn
 from .conversion.analysis.recording import analyse, source_mel
 from .conversion.analysis.separation import separate
@@ -216,7 +216,7 @@ class VoiceGrad(Pretrained):
             VoiceGradError: If the file is damaged, foreign or newer, or the checkpoint cannot learn a voice.
         """
         self.capabilities.require("learns_voices", self.speakers)
-        if suits(voice := read_voice(path), self._networks):
+        if (voice := read_voice(path)).suits(self._networks):
             return voice
         assert voice.speech is not None
         with self._engine().running() as engine:

@@ -1,5 +1,6 @@
 """Microphones and loudspeakers, through PortAudio, with queues that never let the delay grow."""
 
+import re
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -78,56 +79,111 @@ def device_list() -> list[str]:
     return str(_sounddevice().query_devices()).splitlines() or ["There are no sound devices."]
 
 
-@contextmanager
-def _opened(kind: str, name: str | None, rate: int, callback: Any) -> Iterator[Any]:
-    library, device = _sounddevice(), int(name) if name and name.isdecimal() else name
-    try:
-        channels = min(library.query_devices(device, kind)[f"max_{kind}_channels"], 2)
-        make = library.InputStream if kind == "input" else library.OutputStream
-        stream = make(rate, round(BLOCK * rate), device, channels, "float32", 3 * BLOCK, callback=callback)
-        stream.start()
-    except (library.PortAudioError, ValueError, OverflowError) as error:
-        which = f"the {kind} device {name!r}" if name else f"the default {kind} device"
-        raise VoiceGradError(
-            f"Cannot open {which} at {rate} Hz: {' '.join(str(error).split())}. `voicegrad live --list-devices` "
-            f"lists those for --{kind}-device, and --sample-rate sets another rate."
-        ) from error
-    try:
-        yield stream
-    finally:
-        stream.close()
+def _under_wasapi(library: Any, kind: str, device: int | str | None) -> int | None:
+    """The device's number there, if it is there.
+
+    Windows lists each device once for each host API. Of those, WASAPI has the least delay, and whole names.
+    """
+    apis = [(number, api) for number, api in enumerate(library.query_hostapis()) if "WASAPI" in api["name"]]
+    if not apis:
+        return None
+    (api, described), found = apis[0], {}
+    if device is None:
+        return number if (number := int(described[f"default_{kind}_device"])) >= 0 else None
+    for number, each in enumerate(library.query_devices()):
+        if each["hostapi"] == api and each[f"max_{kind}_channels"]:
+            found[number] = each["name"]
+    if isinstance(device, int):
+        return device if device in found else None
+    pattern = ".*".join(map(re.escape, device.lower().split()))  # as sounddevice matches a name
+    found = {
+        number: name for number, name in found.items() if re.search(pattern, f"{name}, {described['name']}".lower())
+    }
+    found = {number: name for number, name in found.items() if name.lower() == device.lower()} or found
+    if len(found) > 1:
+        raise ValueError(f"it could be {' or '.join(f'{number} ({name})' for number, name in found.items())}")
+    return next(iter(found), None)
 
 
-class Microphone:
+class _Device:
+    kind: str
+
     def __init__(self, name: str | None, rate: int) -> None:
-        self.backlog = Backlog(rate)
-        self.opened = _opened("input", name, rate, self._heard)
+        self.backlog, self._asked = Backlog(rate), name
+        self.name = name or "default"
 
-    def _heard(self, samples: np.ndarray, count: int, clock: Any, status: Any) -> None:
+    def _exchange(self, samples: np.ndarray, count: int) -> None:
+        raise NotImplementedError
+
+    def _callback(self, samples: np.ndarray, count: int, clock: Any, status: Any) -> None:
         self.backlog.dropouts += bool(status)
+        self._exchange(samples, count)
+
+    def _gone(self) -> VoiceGradError:
+        doing = "sending" if self.kind == "input" else "taking"
+        return VoiceGradError(
+            f"The {self.kind} device {self.name!r} stopped {doing} sound. Check that it is still plugged in."
+        )
+
+    @contextmanager
+    def opened(self) -> Iterator[None]:
+        library, kind, name, rate = _sounddevice(), self.kind, self._asked, self.backlog.rate
+        device, extra = int(name) if name and name.isdecimal() else name, {}
+        try:
+            if (number := _under_wasapi(library, kind, device)) is not None:
+                # Otherwise WASAPI opens a device only at the rate that Windows mixes it at.
+                device, extra = number, {"extra_settings": library.WasapiSettings(auto_convert=True)}
+            described = library.query_devices(device, kind)
+            self.name, channels = described["name"], min(described[f"max_{kind}_channels"], 2)
+            make = library.InputStream if kind == "input" else library.OutputStream
+            size = round(BLOCK * rate)
+            stream = make(rate, size, device, channels, "float32", 3 * BLOCK, callback=self._callback, **extra)
+            stream.start()
+        except (library.PortAudioError, ValueError, OverflowError) as error:
+            which = f"the {kind} device {name!r}" if name else f"the default {kind} device"
+            raise VoiceGradError(
+                f"Cannot open {which} at {rate} Hz: {' '.join(str(error).split())}. `voicegrad live --list-devices` "
+                f"lists those for --{kind}-device, and --sample-rate sets another rate."
+            ) from error
+        try:
+            yield
+        finally:
+            stream.close()
+
+
+class Microphone(_Device):
+    kind = "input"
+
+    def _exchange(self, samples: np.ndarray, count: int) -> None:
         self.backlog.put(np.nan_to_num(samples.mean(1), posinf=0, neginf=0))
 
     def blocks(self) -> Iterator[Samples]:
         while len(samples := self.backlog.take_all()):
             yield samples
-        raise VoiceGradError("The input device stopped sending sound. Check that it is still plugged in.")
+        raise self._gone()
 
 
-class Loudspeaker:
+class Loudspeaker(_Device):
+    kind = "output"
+
     def __init__(self, name: str | None, rate: int, paced: bool) -> None:
         """With `paced`, the source can wait, as a file can, so nothing is ever skipped."""
-        self.backlog, self._paced = Backlog(rate), paced
-        self.opened = _opened("output", name, rate, self._wanted)
+        super().__init__(name, rate)
+        self._paced, self._unasked = paced, 0
 
-    def _wanted(self, samples: np.ndarray, count: int, clock: Any, status: Any) -> None:
-        self.backlog.dropouts += bool(status)
+    def _exchange(self, samples: np.ndarray, count: int) -> None:
+        self._unasked = 0
         samples[:] = self.backlog.play(count, not self._paced)[:, None]
 
     def write(self, samples: Samples) -> None:
-        size = round(BLOCK * self.backlog.rate)
+        """A device that has died only stops asking for sound, so what is written meanwhile is counted."""
+        size, rate = round(BLOCK * self.backlog.rate), self.backlog.rate
+        self._unasked += len(samples) * (not self._paced)
+        if self._unasked > _PATIENCE * rate:
+            raise self._gone()
         for start in range(0, len(samples), size):
             if self._paced and not self.backlog.wait_for_room():
-                raise VoiceGradError("The output device stopped taking sound. Check that it is still plugged in.")
+                raise self._gone()
             self.backlog.put(samples[start : start + size])
 
     def finish(self) -> None:

@@ -21,7 +21,7 @@ class Resampler:
         phases = min(new_rate // math.gcd(rate, new_rate), _PHASES)
         away = (np.arange(-self._reach, self._reach + 1) - np.arange(phases)[:, None] / phases) / (self._reach + 1)
         kernels = np.sinc(0.93 * narrowing * (self._reach + 1) * away) * np.i0(7 * np.sqrt(1 - away**2))
-        self._kernels = (kernels / kernels.sum(-1, keepdims=True)).astype(np.float32)
+        self.kernels = (kernels / kernels.sum(-1, keepdims=True)).astype(np.float32)
         self._waiting, self._dropped, self._taken = np.zeros(self._reach, np.float32), 0, 0
 
     def give(self, samples: Samples) -> None:
@@ -37,9 +37,7 @@ class Resampler:
         """At least one, and no more than are `ready`."""
         at, rest = np.divmod((self._taken + np.arange(count + 1)) * self._rate, self._new_rate)
         windows = sliding_window_view(self._waiting, 2 * self._reach + 1)[at[:-1] - self._dropped]
-        samples: Samples = np.einsum(
-            "ij,ij->i", windows, self._kernels[rest[:-1] * len(self._kernels) // self._new_rate]
-        )
+        samples: Samples = np.einsum("ij,ij->i", windows, self.kernels[rest[:-1] * len(self.kernels) // self._new_rate])
         self._waiting, self._dropped = self._waiting[at[-1] - self._dropped :], int(at[-1])
         self._taken += count
         return samples

@@ -5,7 +5,7 @@ import sys
 from collections.abc import Sequence
 
 from ..support.terminal import run
-from . import convert, live, publish, turns, voices
+from . import convert, export, live, publish, turns, voices
 
 
 def _benchmark(arguments: argparse.Namespace) -> None:
@@ -36,6 +36,7 @@ def _parser() -> argparse.ArgumentParser:
     live.register(commands, model)
     turns.register(commands, model)
     voices.register(commands, model)
+    export.register(commands, model)
     publish.register(commands, model)
 
     timing = commands.add_parser("benchmark", parents=[model], help="time a conversion beside two baselines")

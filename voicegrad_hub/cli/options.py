@@ -33,3 +33,9 @@ def seconds(text: str) -> float:
     if not re.fullmatch(r"\d+\.?\d*|\.\d+|\d+(:[0-5]?\d){1,2}(\.\d*)?", text):
         raise argparse.ArgumentTypeError(f"{text!r} is not a time; give seconds, such as 83.5, or 1:23.5")
     return sum(float(part) * 60**place for place, part in enumerate(reversed(text.split(":"))))
+
+
+def positive(text: str) -> float:
+    if not re.fullmatch(r"\d{1,9}\.?\d*|\.\d+", text) or not float(text):
+        raise argparse.ArgumentTypeError(f"must be a number above 0, not {text!r}")
+    return float(text)

@@ -2,35 +2,46 @@
 
 import argparse
 import os
+from functools import partial
 from pathlib import Path
 
 from ..support.errors import VoiceGradError
 from ..support.terminal import Commands, say
+from .options import positive
 
 
 def _demo(arguments: argparse.Namespace) -> None:
     try:
-        from ..demo import serve
+        from ..demo import Limits, serve
     except ModuleNotFoundError as error:
         raise VoiceGradError(f"The demo needs {error.name}. Install the project with its `demo` extra.") from error
     model = arguments.model or os.environ.get("VOICEGRAD_MODEL") or None
-    serve(model, arguments.host, arguments.port, arguments.device, arguments.own_voices)
+    serve(
+        model,
+        arguments.host,
+        arguments.port,
+        arguments.device,
+        arguments.own_voices,
+        Limits(arguments.max_seconds, arguments.max_megabytes),
+    )
+
+
+def _announce(repo_id: str, private: bool, added: list[str], asked: bool) -> None:
+    if private:
+        say(f"{repo_id} is private.")
+    elif asked:
+        say(f"{repo_id} is public: it was there already, and --private only applies to a new repository.")
+    else:
+        say(f"{repo_id} is public: anyone can download it and speak in its voices. --private makes a private one.")
+    if added:
+        say(f"It will hold these added voices, which belong to their speakers: {', '.join(map(repr, added))}.")
 
 
 def _push(arguments: argparse.Namespace) -> None:
     from ..hub.mixin import push_from
     from ..model import VoiceGrad
 
-    def announce(repo_id: str, private: bool, added: list[str]) -> None:
-        if private:
-            say(f"{repo_id} is private.")
-        elif arguments.private:
-            say(f"{repo_id} is public: it was there already, and --private only applies to a new repository.")
-        else:
-            say(f"{repo_id} is public: anyone can download it and speak in its voices. --private makes a private one.")
-        if added:
-            say(f"It will hold these added voices, which belong to their speakers: {', '.join(map(repr, added))}.")
-
+    announce = partial(_announce, asked=arguments.private)
     model = VoiceGrad.from_pretrained(arguments.model, token=arguments.token)
     folder = Path(arguments.model).expanduser() if arguments.model else None
     print(
@@ -38,9 +49,27 @@ def _push(arguments: argparse.Namespace) -> None:
     )
 
 
+def _push_static_space(arguments: argparse.Namespace) -> None:
+    from ..export.folder import exported
+    from ..hub.checkpoint import read_checkpoint
+    from ..hub.locating import locate
+    from ..hub.space import push_static_space
+    from ..networks.voices import added_later
+
+    if arguments.hardware or arguments.sleep_time is not None:
+        raise VoiceGradError("A static Space runs in its visitors' browsers, so it has no --hardware or --sleep-time.")
+    checkpoint = read_checkpoint(locate(arguments.model, token=arguments.token))
+    announce = partial(_announce, added=added_later(*checkpoint), asked=arguments.private)
+    print(push_static_space(arguments.space_id, exported(*checkpoint), arguments.private, arguments.token, announce))
+
+
 def _push_space(arguments: argparse.Namespace) -> None:
     from ..hub.space import push_space, sleep_time_for
 
+    if arguments.static:
+        return _push_static_space(arguments)
+    if not arguments.model:
+        raise VoiceGradError("A Gradio Space needs --model, the Hub id of the model that it serves. Or add --static.")
     hardware, sleep_time = arguments.hardware, sleep_time_for(arguments.hardware, arguments.sleep_time)
     print(
         push_space(
@@ -70,6 +99,10 @@ def register(commands: Commands, model: argparse.ArgumentParser) -> None:
     demo.add_argument("--host", help="the address to listen on (default: 127.0.0.1)")
     demo.add_argument("--port", type=int, help="(default: the first free one from 7860)")
     demo.add_argument("--device", default="auto", help="cpu, cuda or mps (default: the best that there is)")
+    demo.add_argument("--max-seconds", type=positive, default=60, metavar="S", help="of a recording (default: 60)")
+    demo.add_argument("--max-megabytes", type=positive, default=25, metavar="M", help="of a file (default: 25)")
+    # This was short for --model before there were those two.
+    demo.add_argument("--m", dest="model", help=argparse.SUPPRESS)
     demo.set_defaults(handler=_demo)
 
     push = commands.add_parser("push", parents=[model, hub], help="publish a model on the Hub")
@@ -78,7 +111,12 @@ def register(commands: Commands, model: argparse.ArgumentParser) -> None:
 
     space = commands.add_parser("push-space", parents=[hub, page], help="publish the demo as a Space")
     space.add_argument("space_id", metavar="OWNER/NAME")
-    space.add_argument("--model", required=True, metavar="M", help="the Hub id of the model that it serves")
+    space.add_argument(
+        "--model", metavar="M", help="the Hub id of the model that it serves; with --static, a folder too, or none"
+    )
+    space.add_argument("--static", action="store_true", help="publish the free page that runs in the browser instead")
+    # This was short for --sleep-time before there was a --static.
+    space.add_argument("--s", dest="sleep_time", type=int, help=argparse.SUPPRESS)
     space.add_argument("--hardware", help="zero-a10g is ZeroGPU, which is free; others, such as t4-small, are paid")
     space.add_argument(
         "--sleep-time",

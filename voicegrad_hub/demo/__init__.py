@@ -7,5 +7,6 @@ if is_zerogpu():
     import spaces  # noqa: F401
 
 from .page import serve
+from .service import Limits
 
-__all__ = ["serve"]
+__all__ = ["Limits", "serve"]

@@ -1,64 +1,49 @@
-"""What the page's buttons do."""
+"""The work behind the page and the API. A refusal is a `VoiceGradError` that names none of the server's paths."""
 
-import html
 import os
 import secrets
-import shutil
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-import gradio as gr
-import soundfile
+import numpy as np
 
 from .. import VoiceGrad, VoiceGradError
-from ..audio.decoding.reading import read, read_timed
-from ..audio.mel import SAMPLE_RATE, Samples
+from ..audio.decoding.reading import read_timed, reading
+from ..audio.mel import SAMPLE_RATE
 from ..conversion.adaptation.reference import MOST_SECONDS
+from ..conversion.adaptation.voice_files import holds_a_voice
 from ..conversion.result import Conversion
-from ..conversion.settings import resolve
-from ..examples import GREETING, MAN, WOMAN
+from ..conversion.scope import scope_of
+from ..examples import GREETING
 from ..model import preload
+from ..networks.voices import LearnedVoice
 from ..networks.waveform.top_band import FULL_RATE
 from .notices import catching
-from .pictures import picture
+from .workload import Workload
 from .zerogpu import gpu_seconds, is_zerogpu, on_gpu
 
-MAX_SECONDS = 60
-MAX_MEGABYTES = 25
-KEPT_MINUTES = 15
-EXAMPLES = {"A woman: “The morning train…”": WOMAN, "A man: “Please bring a warm coat…”": MAN}
+_GRACE = 0.9  # seconds over the limit, as a recorder that is stopped by hand gives
+_SILENT = 1e-9  # the top band's floor is not quite nothing
 _NO_SPEECH = "There is no speech in that recording. Check the microphone and try again."
 
-
-def _refusal(message: str) -> gr.Error:
-    """Gradio shows an error's text as HTML."""
-    return gr.Error(html.escape(message, quote=False), title="That didn't work", print_exception=False)
+Report = Callable[[float], Any]
 
 
-def _plain(message: str, recording: str, reference: str | None = None) -> str:
-    """Without the server's paths."""
-    message = message.replace(recording, "that recording")
-    return message.replace(reference, "the clip of your own voice") if reference else message
+class Limits(NamedTuple):
+    seconds: float = 60
+    megabytes: float = 25
 
 
-def _tell(notices: list[str], recording: str, reference: str | None = None) -> None:
-    for notice in notices:
-        gr.Warning(html.escape(_plain(notice, recording, reference), quote=False), duration=20)
-
-
-def _read(recording: str, first: float | None = None) -> tuple[Samples, list[str]]:
-    """A recording and its warnings, or a refusal. With `first`, any length will do, and only that much is read."""
-    try:
-        with catching() as notices:
-            return (read_timed(recording, first=first)[0] if first else read(recording, MAX_SECONDS)), notices
-    except VoiceGradError as error:
-        raise _refusal(_plain(str(error), recording)) from error
+class TooLong(VoiceGradError):
+    """A recording whose start could still be converted."""
 
 
 class Service:
-    def __init__(self, model: VoiceGrad, folder: Path) -> None:
+    def __init__(self, model: VoiceGrad, folder: Path, limits: Limits | None = None, own_voices: bool = True) -> None:
         """Results are written under `folder`, where they are deleted with the uploads."""
-        self.model, self.folder = model, folder
+        self.model, self.folder, self.limits, self.workload = model, folder, limits or Limits(), Workload()
+        self.own_voices = own_voices and model.capabilities.learns_voices
         self.best_rate = FULL_RATE if model.capabilities.top_band else SAMPLE_RATE
         # Making the first previews now also warms the model.
         self._previews = {
@@ -68,111 +53,90 @@ class Service:
         if is_zerogpu():
             # Only now, as nothing can run there outside `spaces.GPU`. Each worker is handed what is there at launch.
             preload(model.to("cuda"))
-        self._run = on_gpu(self._attempt, self._gpu_seconds)
+        self._run = on_gpu(self._attempt, lambda seconds, *_, **__: seconds)
 
-    def _attempt(
-        self, recording: str, speaker: str, progress: gr.Progress | None, reference: str | None = None, **settings: Any
-    ) -> tuple[Conversion | str, list[str]]:
+    def _attempt(self, seconds: int, method: str, *given: Any, progress: Report | None = None, **options: Any) -> Any:
         """A result or a refusal, and any warnings. ZeroGPU hides an exception's message, so nothing is raised."""
-        report = (lambda done: progress(done, "Converting")) if progress is not None else False
+
+        def report(done: float) -> None:
+            self.workload.check()
+            if progress is not None:
+                progress(done)
+
         with catching() as notices:
             try:
-                # A visitor's voice is learned anew each time, so nothing of it outlives the request but their clip.
-                voice = self.model.learn_voice(reference) if reference else speaker
-                result = self.model.convert(recording, voice, max_seconds=MAX_SECONDS, progress=report, **settings)
+                self.workload.check()
+                result = getattr(self.model, method)(*given, **options, **{"progress": report} if options else {})
             except VoiceGradError as error:
-                return _plain(str(error), recording, reference), notices
+                result = str(error)
         return result, notices
 
-    def _gpu_seconds(
-        self,
-        recording: str,
-        speaker: str,
-        progress: gr.Progress | None,
-        keep_steps: bool = False,
-        reference: str | None = None,
-        **settings: Any,
-    ) -> int:
-        """The time that `_attempt` needs. What it would refuse is refused here, where that costs no quota."""
-        try:
-            updates = resolve(self.model.capabilities, self.model.speakers, speaker, **settings).updates
-        except VoiceGradError as error:
-            raise _refusal(str(error)) from error
-        wave, _ = _read(recording)
-        if not wave.any():
-            raise _refusal(_NO_SPEECH)
-        heard = len(_read(reference, first=MOST_SECONDS)[0]) if reference else 0
-        return gpu_seconds((len(wave) + 3 * heard) / SAMPLE_RATE, updates)
-
-    def _converted(self, recording: str, speaker: str, progress: gr.Progress | None, **settings: Any) -> Conversion:
-        result, notices = self._run(recording, speaker, progress, **settings)
-        _tell(notices, recording, settings.get("reference"))
+    def _call(self, file: str, name: str, *arguments: Any, **options: Any) -> tuple[Any, list[str]]:
+        """`name` is what messages call `file`."""
+        with self.workload.running():
+            result, notices = self._run(*arguments, **options)
         if isinstance(result, str):
-            raise _refusal(result)
-        return result
+            raise VoiceGradError(result.replace(file, name))
+        return result, [notice.replace(file, name) for notice in notices]
 
-    def _new_file(self, name: str) -> Path:
+    def _peek(self, file: str, name: str, seconds: float) -> tuple[bool, float]:
+        """Whether the first `seconds` have any sound, and how many there are. A bad file costs no GPU quota."""
+        if os.path.getsize(file) > self.limits.megabytes * 2**20:
+            raise VoiceGradError(f"That file is larger than the limit of {self.limits.megabytes:g} MB.")
+        try:
+            with catching():
+                wave, found = read_timed(file, first=seconds)
+        except VoiceGradError as error:
+            raise VoiceGradError(str(error).replace(file, name)) from error
+        return bool(wave.any()), found
+
+    def new_file(self, name: str) -> Path:
         (folder := self.folder / secrets.token_hex(20)).mkdir(parents=True)
         return folder / name
 
-    def _saved(self, result: Conversion, name: str) -> str:
-        """A file, since Gradio would scale an array up to full level."""
-        result.save(path := self._new_file(name))
-        return str(path)
-
-    def example(self, index: int) -> str:
-        """A copy for each visitor, because the cache is swept."""
-        return str(shutil.copyfile(list(EXAMPLES.values())[index], self._new_file("example.flac")))
-
-    def sound_of(self, upload: str) -> str:
-        wave, notices = _read(upload)
-        _tell(notices, upload)
-        soundfile.write(path := self._new_file("sound.flac"), wave.clip(-1, 1), SAMPLE_RATE, "PCM_24")
-        return str(path)
-
-    def preview(self, speaker: str) -> str:
+    def preview(self, speaker: str) -> Conversion:
         if speaker not in self._previews:
-            self._previews[speaker] = self._converted(str(GREETING), speaker, None, seed=0, sample_rate=self.best_rate)
-        return self._saved(self._previews[speaker], "preview.wav")
+            self._previews[speaker] = self.convert(str(GREETING), speaker, seed=0, sample_rate=self.best_rate)[0]
+        return self._previews[speaker]
+
+    def voice(self, reference: str, agreed: bool) -> tuple[LearnedVoice, list[str]]:
+        """From a clip or a voice file. Nothing of it is kept but the upload."""
+        if not self.own_voices:
+            raise VoiceGradError("This server converts only into the voices that it offers.")
+        if agreed is not True:
+            raise VoiceGradError("Confirm that the voice is yours, or that its owner agreed.")
+        name = "the clip of your own voice"
+        seconds = MOST_SECONDS / 3 if holds_a_voice(reference) else self._peek(reference, name, MOST_SECONDS)[1]
+        return self._call(reference, name, gpu_seconds(3 * seconds, 1), "learn_voice", reference)
 
     def convert(
         self,
         recording: str | None,
-        speaker: str,
-        sampler: str | None = None,
-        start_level: float | None = None,
-        bnf: bool = True,
-        seed: float | None = 0,
-        intonation: str = "source",
-        pitch_shift: float = 0,
-        sample_rate: float | None = SAMPLE_RATE,
-        reference: str | None = None,
-        agreed: bool = False,
-        progress: gr.Progress = gr.Progress(),  # noqa: B008 - how Gradio finds out that progress is wanted
-    ) -> tuple[str, Any, Any, Any, str]:
-        """The converted audio; spectrograms of the source, the result and each step; and the source."""
+        voice: str | LearnedVoice,
+        progress: Report | None = None,
+        start_only: bool = False,
+        **settings: Any,
+    ) -> tuple[Conversion, list[str]]:
+        """A result and its warnings. `settings` are the model's."""
         if not recording:
-            raise _refusal("Record or upload some speech first. If you are recording, press Stop.")
-        if os.path.getsize(recording) > MAX_MEGABYTES << 20:
-            raise _refusal(f"That file is larger than the limit of {MAX_MEGABYTES} MB.")
-        if reference and not agreed:
-            raise _refusal("Confirm that the voice is yours or that its owner agreed, or clear that clip.")
-        sampler = sampler or self.model.samplers[0]
-        # The page hides the controls that a sampler or a checkpoint has no use for.
-        settings: dict[str, Any] = {"intonation": intonation, "pitch_shift": pitch_shift or 0}
-        if sampler != "fast":
-            settings = {"keep_steps": True, "bnf": bnf if len(self.model.capabilities.bnf) > 1 else None}
-        settings |= {"sample_rate": int(sample_rate or SAMPLE_RATE), "reference": reference}
-        level = None if start_level is None else int(start_level)
-        seed = None if seed is None else int(seed)
-        result = self._converted(
-            recording, speaker, progress, sampler=sampler, start_level=level, seed=seed, **settings
+            raise VoiceGradError("Record or upload some speech first.")
+        model, limit, name = self.model, self.limits.seconds, "that recording"
+        chosen = {"background": "drop", "between": None, "sample_rate": None, **settings}
+        updates = scope_of(model.capabilities, model.speakers, voice, **chosen).settings.updates
+        sounding, seconds = self._peek(recording, name, limit + 2 * _GRACE)
+        source: Any = recording
+        if seconds > limit + _GRACE:
+            if not start_only:
+                raise TooLong(f"That recording is longer than the limit of {limit:g} seconds.")
+            with catching(), reading(recording, first=limit) as sound:
+                source = sound.rate, sound.as_recorded(sound.rate)[: round(limit * sound.rate)]
+        if not sounding:
+            raise VoiceGradError(_NO_SPEECH)
+        keep_steps = (settings.get("sampler") or model.samplers[0]) != "fast"
+        options = {"progress": progress, "keep_steps": keep_steps, "max_seconds": limit + 2 * _GRACE, **settings}
+        result, notices = self._call(
+            recording, name, gpu_seconds(seconds, updates), "convert", source, voice, **options
         )
-        if not result.audio.any():
-            raise _refusal(_NO_SPEECH)
-        steps = [
-            (picture(mel), f"Step {i} of {len(result.steps) - 1}" if i else "Source")
-            for i, mel in enumerate(result.steps)
-        ]
-        gallery = gr.Gallery(steps, visible=bool(steps), selected_index=0 if steps else None)
-        return self._saved(result, "converted.wav"), picture(result.source_mel), picture(result.mel), gallery, recording
+        if np.abs(result.audio if result.background is None else result.audio - result.background).max() < _SILENT:
+            raise VoiceGradError(_NO_SPEECH)
+        return result, notices

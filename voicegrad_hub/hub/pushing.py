@@ -17,13 +17,13 @@ if TYPE_CHECKING:
 Patterns = list[str] | str | None
 
 
-def card_on_hub(api: "HfApi", repo_id: str, **where: Any) -> str:
+def text_on_hub(api: "HfApi", repo_id: str, name: str, **where: Any) -> str:
     """Empty if there is none. The cache is passed by, since an old copy would hide the latest edits."""
     from huggingface_hub.errors import RemoteEntryNotFoundError
 
     with tempfile.TemporaryDirectory() as cache:
         try:
-            return read_card(Path(api.hf_hub_download(repo_id, CARD_FILE, cache_dir=cache, **where)))
+            return read_card(Path(api.hf_hub_download(repo_id, name, cache_dir=cache, **where)))
         except RemoteEntryNotFoundError:
             return ""
 
@@ -77,7 +77,7 @@ def push(
             before_upload(repo_id, bool(private))
         if branch:
             api.create_branch(repo_id, branch=branch, exist_ok=True)
-        card = _card_to_update(card_on_hub(api, repo_id, revision=branch), card_folder)
+        card = _card_to_update(text_on_hub(api, repo_id, CARD_FILE, revision=branch), card_folder)
         Path(folder, CARD_FILE).write_text(card, encoding="utf-8", errors="surrogateescape", newline="\n")
         save(Path(folder), repo_id)
         # `upload_folder` would do this, but it opens pull requests only against main, and may make several commits.

@@ -1,13 +1,15 @@
 """Publishing the demo as a Hugging Face Space."""
 
 import importlib.metadata
+import json
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import Any
 
 import yaml
-from huggingface_hub import CommitOperationAdd, HfApi, SpaceHardware
+from huggingface_hub import CommitOperationAdd, CommitOperationDelete, HfApi, SpaceHardware
 from huggingface_hub.errors import HfHubHTTPError
 
 from ..support.errors import CheckpointError
@@ -15,14 +17,17 @@ from ..support.text import markdown
 from .card import template, with_metadata
 from .edits import split_header
 from .locating import CARD_FILE, CONFIG_FILE, hub_errors
-from .pushing import card_on_hub
+from .pushing import text_on_hub
 
 _PYTHON = "3.12"  # ZeroGPU has only this and 3.10
 _OLDEST_GRADIO = (6, 33, 0)
 _UNMETERED = (None, "cpu-basic", "zero-a10g")
 _SLEEP_SECONDS = 900
-# Our own line, and the one that the Hub gives a new Space.
-_UNWRITTEN = r"(A VoiceGrad demo of \S+ The variable \S+ chooses the model\.|Check out the configuration \w+ at \S+)?"
+# Our own lines, and the one that the Hub gives a new Space.
+_STATIC = "VoiceGrad, running in the browser."
+_UNWRITTEN = (
+    rf"(A VoiceGrad demo of \S+ The variable \S+ chooses the model\.|{_STATIC}|Check out the configuration \w+ at \S+)?"
+)
 
 
 def _gradio_version() -> str:
@@ -34,8 +39,8 @@ def _gradio_version() -> str:
     return ".".join(map(str, version))
 
 
-def _card(model_id: str, old: str) -> str:
-    """The header's settings that the app needs are ours. The rest of an existing card is its owner's."""
+def _card(old: str, settings: dict[str, object], words: str) -> str:
+    """The header's `settings`, which the Space needs, are ours. The rest of an existing card is its owner's."""
     header, body = split_header(old)
     try:
         theirs = dict(yaml.safe_load(header) or {})
@@ -45,14 +50,10 @@ def _card(model_id: str, old: str) -> str:
         "title": "VoiceGrad",
         "short_description": "Hear your own words in another voice",
         **theirs,
-        "sdk": "gradio",
-        "sdk_version": _gradio_version(),
-        "python_version": _PYTHON,
-        "app_file": "app.py",
-        "models": [model_id],
+        **settings,
     }
     if re.fullmatch(_UNWRITTEN, body.strip()):
-        body = f"A VoiceGrad demo of {markdown(model_id)}. The variable `VOICEGRAD_MODEL` chooses the model.\n"
+        body = words + "\n"
     return with_metadata(metadata, body.lstrip("\n"))
 
 
@@ -64,7 +65,15 @@ def _files(model_id: str, old_card: str = "") -> dict[str, Path | bytes]:
         inside = path.relative_to(package)
         if path.is_file() and not {"pretrained", "templates", "__pycache__"} & set(inside.parts):
             files[f"{package.name}/{inside.as_posix()}"] = path
-    return {**files, CARD_FILE: _card(model_id, old_card).encode(errors="surrogateescape")}
+    settings: dict[str, object] = {
+        "sdk": "gradio",
+        "sdk_version": _gradio_version(),
+        "python_version": _PYTHON,
+        "app_file": "app.py",
+        "models": [model_id],
+    }
+    words = f"A VoiceGrad demo of {markdown(model_id)}. The variable `VOICEGRAD_MODEL` chooses the model."
+    return {**files, CARD_FILE: _card(old_card, settings, words).encode(errors="surrogateescape")}
 
 
 def sleep_time_for(hardware: str | None, seconds: int | None) -> int | None:
@@ -119,7 +128,7 @@ def push_space(
             private=private or None,
             exist_ok=True,
         )
-        files = _files(model_id, card_on_hub(api, url.repo_id, repo_type="space"))
+        files = _files(model_id, text_on_hub(api, url.repo_id, CARD_FILE, repo_type="space"))
         api.add_space_variable(url.repo_id, "VOICEGRAD_MODEL", model_id)
         if not own_voices:  # pushing again without the flag must not turn them back on
             api.add_space_variable(url.repo_id, "VOICEGRAD_OWN_VOICES", "off")
@@ -127,4 +136,30 @@ def push_space(
         api.create_commit(url.repo_id, operations, commit_message="Upload the VoiceGrad demo", repo_type="space")
         if wanted:  # a Space that already existed kept its own
             api.request_space_hardware(url.repo_id, wanted, sleep_time=sleep_time)
+    return str(url)
+
+
+def push_static_space(
+    space_id: str,
+    files: dict[str, bytes],
+    private: bool,
+    token: str | None,
+    before_upload: Callable[[str, bool], None],
+) -> str:
+    """Create or update a Space of an export's `files`. Returns its URL. `before_upload` is as for `push`."""
+    api = HfApi(token=token)
+    with hub_errors(f"push the Space {space_id!r}"):
+        url = api.create_repo(space_id, repo_type="space", space_sdk="static", private=private or None, exist_ok=True)
+        with suppress(HfHubHTTPError):  # one that was there already has kept its own visibility
+            private = bool(api.space_info(url.repo_id).private)
+        before_upload(url.repo_id, private)
+        old_card, old_voices = (
+            text_on_hub(api, url.repo_id, name, repo_type="space") for name in (CARD_FILE, "voices.json")
+        )
+        card = _card(old_card, {"sdk": "static", "app_file": "index.html"}, _STATIC).encode(errors="surrogateescape")
+        operations: list[Any] = [CommitOperationAdd(*each) for each in {**files, CARD_FILE: card}.items()]
+        with suppress(ValueError, AttributeError, TypeError):  # a voice that was removed must not stay behind
+            gone = set(json.loads(old_voices).values()) - files.keys()
+            operations += [CommitOperationDelete(name) for name in sorted(gone) if name.startswith("voices/")]
+        api.create_commit(url.repo_id, operations, commit_message="Upload the VoiceGrad page", repo_type="space")
     return str(url)

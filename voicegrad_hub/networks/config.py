@@ -9,7 +9,7 @@ from ..support.errors import CheckpointError, VoiceGradError
 from ..support.files import replacing
 from ..support.strict_tables import MAX_TABLE_BYTES, TOO_DEEP, TOO_LARGE, at_least, parse, read_table_file
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 @dataclass(frozen=True)

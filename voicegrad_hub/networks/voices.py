@@ -35,8 +35,13 @@ class LearnedVoice:
             Path(path), self.seconds, self.made_for, row=self.row, pitch_range=self.pitch_range, speech=self.speech
         )
 
+    def suits(self, networks: Networks) -> bool:
+        """Whether what was learned can be used as it is."""
+        same = networks.has_acoustic_model and self.made_for == signature(networks)
+        return same and len(self.row) == VOICE_WIDTH + sum(networks.speakers.refinement_sizes)
+
     def check(self, networks: Networks) -> None:
-        if self.made_for != signature(networks):
+        if not self.suits(networks):
             raise VoiceGradError(
                 "That voice was learned by a model with other weights. Save it, and load it with this one's load_voice."
             )

@@ -28,8 +28,8 @@ def _hide_broken_torchaudio() -> None:
 
 
 @cache
-def require(name: str, purpose: str) -> Any:
-    """Import a package of the `train` extra, or say how to get it."""
+def require(name: str, purpose: str, extra: str = "train") -> Any:
+    """Import a package of one of the extras, or say how to get it."""
     _hide_broken_torchaudio()
     try:
         with warnings.catch_warnings():
@@ -37,7 +37,7 @@ def require(name: str, purpose: str) -> Any:
             module = importlib.import_module(name)
     except ImportError as error:
         raise VoiceGradError(
-            f"{purpose} needs {name} ({error}). Install it, or the project's `train` extra."
+            f"{purpose} needs {name} ({error}). Install it, or the project's `{extra}` extra."
         ) from error
     if name == "transformers":
         module.logging.disable_progress_bar()

@@ -1,12 +1,11 @@
-"""Voice files where a reference is expected, and in weights other than those that learned them."""
+"""Voice files where a reference is expected."""
 
 import os
 from contextlib import suppress
 
 from ...audio.decoding.sources import Source, name_of, opened
-from ...networks.bundle import Networks
 from ...networks.voice_file import HEAD, MOST_BYTES, SUFFIX, is_voice, parse_voice
-from ...networks.voices import LearnedVoice, signature
+from ...networks.voices import LearnedVoice
 from ...support.errors import AudioError, VoiceGradError
 
 
@@ -40,10 +39,3 @@ def read_voice(source: Source) -> LearnedVoice:
             f"Cannot read the voice {name}: {str(getattr(error, 'strerror', error)).lower()}."
         ) from error
     return LearnedVoice(**parse_voice(content, name))
-
-
-def suits(voice: LearnedVoice, networks: Networks) -> bool:
-    """Whether what was learned can be used as it is."""
-    stored = networks.state_dict()
-    shapes = all(name in stored and stored[name].shape[1:] == row.shape[1:] for name, row in voice.rows().items())
-    return shapes and voice.made_for == signature(networks)

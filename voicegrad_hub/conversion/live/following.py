@@ -91,7 +91,7 @@ def melody(f0: Tensor, sure: Tensor, voiced: Tensor, spread: Tensor, memory: Mem
         count, wider, evidence = since.where(changed, count), wider * ~changed, evidence * ~changed
 
         shown = shown + (centre - shown).clamp(-_GLIDE, _GLIDE).where(settled, centre - shown)
-        narrowing = (spread / (wider + _USUAL_SPREAD).clamp_min(1e-3)).clamp(0.6, 1)
+        narrowing = (spread / (wider + _USUAL_SPREAD).clamp_min(1e-3)).clamp(0.6, 1.0)
         moved.append(last := ((pitch - shown) * narrowing).where(known & (count > 0), last))
     memory["register"] = torch.stack([count, centre, shown, wider, last, steady, note, held.clamp_max(_PITCH_MEMORY)])
     memory["change"] = torch.stack([evidence, frames, sums])

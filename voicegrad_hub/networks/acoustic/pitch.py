@@ -54,7 +54,7 @@ def _combs() -> Samples:
 
 def describe(f0: Tensor) -> Tensor:
     """(..., frames) to (..., frames, PITCH_FEATURES): the log mel of a flat harmonic comb, then log F0."""
-    position = to_scale(f0).clamp(0, 1 + _HIGHER_COMBS / _COMBS)
+    position = to_scale(f0).clamp(0.0, 1 + _HIGHER_COMBS / _COMBS)
     comb = torch.as_tensor(_combs(), device=f0.device)[(position * (_COMBS - 1)).round().long()]
     return torch.cat([comb, (position[..., None] - 0.45) * 8], dim=-1)
 

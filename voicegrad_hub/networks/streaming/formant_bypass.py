@@ -34,7 +34,7 @@ def in_the_voices_throat(source: Tensor, rise: Tensor) -> Tensor:
     """A log10 (batch, frames, N_MELS), with its formants moved. `rise`, (batch,), is the voice's pitch over its own."""
     hz = torch.as_tensor(_centres(), device=source.device)
     wanted = hz / rise[:, None] ** _THROAT
-    above = torch.searchsorted(hz, wanted).clamp(1, N_MELS - 1)
+    above = (hz < wanted[..., None]).sum(-1).clamp(1, N_MELS - 1)
     share = ((wanted - hz[above - 1]) / (hz[above] - hz[above - 1])).clamp(0, 1)
     lower, upper = (source.clamp_min(_FLOOR).take_along_dim(band[:, None], -1) for band in (above - 1, above))
     return lower.lerp(upper, share[:, None])

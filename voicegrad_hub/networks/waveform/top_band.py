@@ -42,17 +42,18 @@ def whole_spectra(wave: Tensor, step: int = STEP) -> Tensor:
 
 def band_levels(spectrum: Tensor) -> Tensor:
     """Log10 power in each band, (frames, bands)."""
-    return (power(spectrum[:, :-1]).unflatten(-1, (-1, _BINS)).mean(-1) + 10.0**_NOTHING).log10()
+    return (power(spectrum)[:, :-1].unflatten(-1, (-1, _BINS)).mean(-1) + 10.0**_NOTHING).log10()
 
 
 def widened(low: Tensor, levels: Tensor, generator: torch.Generator | None) -> Tensor:
     """Spectra at SAMPLE_RATE, and the other bands' levels, to frames at FULL_RATE that overlap by half."""
     # Frames of independent noise lose half their power to the overlap, which each bin's two unit parts restore.
     size = F.interpolate((levels * (math.log(10) / 2)).exp()[None], scale_factor=_BINS, mode="linear")[0]
-    top = torch.view_as_complex(size[..., None] * gaussian_like(size[..., None].expand(-1, -1, 2), generator))
-    angle, seam = torch.linspace(0, math.pi / 2, _FADE, device=low.device), HEARD * _BINS
-    top[:, :_FADE] = top[:, :_FADE] * angle.sin() + low[:, seam : seam + _FADE] * angle.cos()
-    frames = torch.fft.irfft(torch.cat([low[:, :seam], top], dim=-1), 2 * FULL_STEP, norm="forward")
+    top, own = size[..., None] * gaussian_like(size[..., None].expand(-1, -1, 2), generator), torch.view_as_real(low)
+    angle, seam = torch.linspace(0, math.pi / 2, _FADE, device=low.device)[:, None], HEARD * _BINS
+    fade = top[:, :_FADE] * angle.sin() + own[:, seam : seam + _FADE] * angle.cos()
+    spectrum = F.pad(torch.cat([own[:, :seam], fade, top[:, _FADE:]], dim=1), (0, 0, 0, 1))
+    frames = torch.fft.irfft(torch.view_as_complex(spectrum), 2 * FULL_STEP, norm="forward")
     return frames * _window(2 * FULL_STEP, low.device)
 
 

@@ -74,7 +74,7 @@ def _framed(sources: Tensor) -> Tensor:
 
 
 def vocoder_input(mel: Tensor, f0: Tensor) -> Tensor:
-    return torch.cat([mel.clamp(MEL_FLOOR, 2) + MEL_CENTRE, describe(f0)], dim=-1)
+    return torch.cat([mel.clamp(MEL_FLOOR, 2.0) + MEL_CENTRE, describe(f0)], dim=-1)
 
 
 def excitation(f0: Tensor, phase: Tensor, generator: torch.Generator | None) -> Tensor:
@@ -90,7 +90,7 @@ def excitation(f0: Tensor, phase: Tensor, generator: torch.Generator | None) -> 
 
 def step_bands(mel: Tensor) -> Tensor:
     """A log10 mel to magnitudes at every step."""
-    return stretch((mel.clamp(MEL_FLOOR, 2) * math.log(10)).exp(), 2)
+    return stretch((mel.clamp(MEL_FLOOR, 2.0) * math.log(10)).exp(), 2)
 
 
 def filtered(sources: Tensor, bands: Tensor, controls: Tensor) -> Tensor:
@@ -105,13 +105,15 @@ def filtered(sources: Tensor, bands: Tensor, controls: Tensor) -> Tensor:
     def gain(points: Tensor) -> Tensor:
         return _times(points, _to_bins(points.shape[-1])).exp()
 
-    sources, (voice, twist, steady, pulsing) = _framed(sources), controls.split(POINTS, dim=-1)
+    # ONNX has few operations on complex tensors, so these are pairs of real numbers wherever they can be.
+    sources, (voice, twist, steady, pulsing) = torch.view_as_real(_framed(sources)), controls.split(POINTS, dim=-1)
     voice = log_gain(voice)
     angle = _times(voice, _to_minimum_phase(POINTS[0])) + _times(twist, _to_bins(POINTS[1]))
     size, steady, pulsing = gain(voice), gain(log_gain(steady - 1.5)), gain(log_gain(pulsing - 2.5))
     response = torch.complex(size * angle.cos(), size * angle.sin())
-    spectrum = (response * sources[0]).addcmul(sources[1], steady).addcmul(sources[2], pulsing)
-    parts = torch.fft.irfft(spectrum).unflatten(-1, (-1, STEP)).unbind(2)
+    spectrum = torch.view_as_real(response * torch.view_as_complex(sources[0]))
+    spectrum = spectrum + sources[1] * steady[..., None] + sources[2] * pulsing[..., None]
+    parts = torch.fft.irfft(torch.view_as_complex(spectrum)).unflatten(-1, (-1, STEP)).unbind(2)
     return torch.stack([F.pad(part, (0, 0, i, len(parts) - i)) for i, part in enumerate(parts)]).sum(0).flatten(1)
 
 

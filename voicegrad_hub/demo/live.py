@@ -1,7 +1,8 @@
 """The Live tab's WebSocket.
 
 The page first sends {"voice": id, "sample_rate": Hz}, and later {"voice": id} to change it; each is answered with
-{"voice": id, "latency": seconds}. Sound goes both ways as binary messages: four bytes of the page's own, which come
+{"voice": id, "latency": seconds}. For the visitor's own voice, either also has "file", the path of an uploaded voice
+file, and "agreed": true; "voice" is then only a name. Sound goes both ways as binary messages: four bytes of the page's own, which come
 back with that sound's conversion, and then PCM. A refusal closes the socket, with its reason.
 """
 
@@ -10,7 +11,9 @@ import json
 import os
 import time
 from collections import deque
+from collections.abc import Callable
 from contextlib import suppress
+from pathlib import Path
 from typing import Any
 from urllib.parse import urlsplit
 
@@ -18,10 +21,12 @@ import numpy as np
 from starlette.routing import WebSocketRoute
 from starlette.websockets import WebSocket, WebSocketDisconnect
 
-from ... import VoiceGrad, VoiceGradError
-from ...audio.pcm import from_pcm, to_pcm
-from ...conversion.live.stream import Stream
-from ...networks.waveform.top_band import FULL_RATE
+from .. import VoiceGrad, VoiceGradError
+from ..audio.pcm import from_pcm, to_pcm
+from ..conversion.adaptation.voice_files import read_voice
+from ..conversion.live.stream import Stream
+from ..conversion.settings import Speaker
+from ..networks.waveform.top_band import FULL_RATE
 
 PATH = "/live"
 MOST_BYTES = 20_000  # in a message
@@ -30,6 +35,8 @@ _BACKLOG, _BACKLOG_MESSAGES = 0.15, 64  # seconds of sound that may wait; older 
 _STAMP = 4  # bytes
 _POLICY, _MALFORMED, _TOO_BIG, _BUSY, _DONE = 1008, 1007, 1009, 1013, 1000  # the protocol's codes for closing
 _REASON_BYTES = 120
+
+_Finder = Callable[[dict[str, Any]], Speaker]
 
 
 class _Refusal(Exception):
@@ -56,6 +63,8 @@ def _from_this_site(socket: WebSocket) -> bool:
         return True
     hosts = (socket.headers.get("host"), socket.headers.get("x-forwarded-host"), os.environ.get("SPACE_HOST"))
     ours = {each.strip().lower() for host in hosts if host for each in host.split(",")}
+    if origin.lower() in os.environ.get("VOICEGRAD_LIVE_ORIGINS", "").lower().replace(",", " ").split():
+        return True
     try:
         return urlsplit(origin).netloc.lower() in ours
     except ValueError:
@@ -85,8 +94,8 @@ async def _receive(socket: WebSocket) -> dict[str, Any] | bytes:
 class _Call:
     """One visitor's stream. Listening goes on while a step is worked out, so that late sound can be dropped."""
 
-    def __init__(self, socket: WebSocket, stream: Stream, request: dict[str, Any]) -> None:
-        self.socket, self.stream = socket, stream
+    def __init__(self, socket: WebSocket, stream: Stream, request: dict[str, Any], voice_of: _Finder) -> None:
+        self.socket, self.stream, self.voice_of = socket, stream, voice_of
         self.request: dict[str, Any] | None = request
         self.waiting: deque[bytes] = deque(maxlen=_BACKLOG_MESSAGES)
         self.arrived = asyncio.Event()
@@ -107,7 +116,7 @@ class _Call:
         while time.monotonic() - spoke < SILENT_SECONDS:
             if request := self.request:
                 self.request = None
-                self.stream.set_voice(request["voice"])
+                self.stream.set_voice(await asyncio.to_thread(self.voice_of, request))
                 await self._send(text=json.dumps({"voice": request["voice"], "latency": self.stream.latency}))
             elif self.waiting:
                 message = self.waiting.popleft()
@@ -129,9 +138,20 @@ class _Call:
 
 
 class LiveServer:
-    def __init__(self, model: VoiceGrad) -> None:
-        self.model, self.capacity, self.calls = model, _capacity(model), 0
+    def __init__(self, model: VoiceGrad, uploads: Path | None = None) -> None:
+        """Visitors' own voices are read from under `uploads`, and refused without it."""
+        self.model, self.uploads, self.capacity, self.calls = model, uploads, _capacity(model), 0
         self.route = WebSocketRoute(PATH, self._serve)
+
+    def _voice(self, request: dict[str, Any]) -> Speaker:
+        if (file := request.get("file")) is None:
+            return str(request["voice"])
+        if not self.uploads or request.get("agreed") is not True:
+            raise _Refusal(_POLICY, "Your own voice needs its owner's consent, and a server that takes such voices.")
+        with suppress(OSError, ValueError, TypeError):  # the causes would name the server's paths
+            if (path := Path(file).resolve()).is_relative_to(self.uploads.resolve()):
+                return read_voice(path)  # the page's is already for these weights, so nothing is learned here
+        raise _Refusal(_POLICY, "That voice file has expired or is damaged. Choose it again.")
 
     async def _serve(self, socket: WebSocket) -> None:
         await socket.accept()  # a browser is told no reason for a refused handshake
@@ -147,15 +167,17 @@ class LiveServer:
 
     async def _admit(self, socket: WebSocket) -> None:
         if not _from_this_site(socket):
-            raise _Refusal(_POLICY, "Live conversion serves only this site's own page.")
+            raise _Refusal(
+                _POLICY, "Live conversion serves only this site's own page, and those in VOICEGRAD_LIVE_ORIGINS."
+            )
         if not isinstance(request := await _receive(socket), dict):
             raise _Refusal(_MALFORMED, "The first message must name a voice and a sample_rate.")
         if self.calls >= self.capacity:
             raise _Refusal(_BUSY, "The server has as many live streams as it can serve. Try again in a while.")
         self.calls += 1
         try:
-            stream = self.model.stream(request["voice"], sample_rate=request.get("sample_rate", FULL_RATE))
-            call = _Call(socket, stream, request)
+            stream = self.model.stream(self.model.speakers[0], sample_rate=request.get("sample_rate", FULL_RATE))
+            call = _Call(socket, stream, request, self._voice)
             async with asyncio.TaskGroup() as tasks:
                 tasks.create_task(call.listen())
                 tasks.create_task(call.answer())

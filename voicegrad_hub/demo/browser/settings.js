@@ -1,0 +1,42 @@
+// The sampler and its settings. Only those that the sampler has are shown, and sent.
+export function settingsPanel($, samplers) {
+  const level = $("#start-level");
+  const chosen = () => samplers[[...$("#sampler").querySelectorAll("input")].findIndex((input) => input.checked)];
+
+  function reset() {
+    const { highest, start, about_level, about_bnf, name } = chosen();
+    Object.assign(level, { max: highest, value: start }).oninput();
+    [$("#level > .hint").textContent, $("#with-bnf .hint").textContent] = [about_level, about_bnf ?? ""];
+    [$("#with-bnf").hidden, $("#with-pitch").hidden] = [!about_bnf, name !== "fast"];
+  }
+
+  for (const { name, label, about } of samplers) {
+    const row = Object.assign(document.createElement("label"), { className: "tick" });
+    row.innerHTML = '<input type="radio" name="sampler"><span><strong></strong><span class="hint"></span></span>';
+    Object.assign(row.firstChild, { value: name, checked: name === samplers[0].name, onchange: reset });
+    [row.querySelector("strong").textContent, row.querySelector(".hint").textContent] = [label, about];
+    $("#sampler").append(row);
+  }
+  level.oninput = () => ($("#level output").textContent = level.value);
+  $("#level button").onclick = reset;
+  reset();
+
+  // Gives the settings, and a few words for each that tells this result from another.
+  return () => {
+    const { name, about_bnf } = chosen();
+    const settings = { sampler: name, start_level: level.valueAsNumber, seed: $("#seed").valueAsNumber || 0 };
+    if (about_bnf) settings.bnf = $("#bnf").checked;
+    if (name === "fast") Object.assign(settings, { intonation: $("#intonation").value, pitch_shift: $("#shift").valueAsNumber || 0 });
+    if ($("#background").checked) settings.background = "keep";
+    const words = [
+      name,
+      `L′ ${settings.start_level}`,
+      settings.bnf === false && "no BNF",
+      settings.intonation && settings.intonation !== "source" && `${settings.intonation} intonation`,
+      settings.pitch_shift && `pitch ${settings.pitch_shift > 0 ? "up" : "down"} ${Math.abs(settings.pitch_shift)}`,
+      settings.seed && `seed ${settings.seed}`,
+      settings.background && "background kept",
+    ];
+    return { settings, words: words.filter(Boolean) };
+  };
+}

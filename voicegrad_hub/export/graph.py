@@ -1,0 +1,119 @@
+"""A `FlatStep` as an ONNX graph that is small, and needs only common operators."""
+
+import logging
+import math
+import warnings
+from typing import TYPE_CHECKING
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..audio.writing import TAG
+from ..networks.waveform.top_band import FULL_RATE
+from ..support.optional import require
+from .step import FULL_STEP, FlatStep
+
+if TYPE_CHECKING:
+    from onnx import GraphProto, NodeProto
+
+_OPSET = 20
+_LARGE = 4096  # numbers, from which a tensor is worth storing in half precision
+
+
+def _traced(step: FlatStep, voice: Tensor) -> "torch.onnx.ONNXProgram":
+    log = logging.getLogger("torch.onnx")
+    level, example = log.level, (torch.zeros(FULL_STEP), torch.zeros(step.state_size), voice)
+    log.setLevel(logging.ERROR)  # or it lists the operators of every library that is not installed
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            program = torch.onnx.export(
+                step,
+                example,
+                input_names=["audio", "state", "voice"],
+                output_names=["converted", "next_state"],
+                opset_version=_OPSET,
+                dynamo=True,
+                optimize=False,  # the optimiser takes the tiny numbers that guard divisions for zeros
+                verbose=False,
+            )
+    finally:
+        log.setLevel(level)
+    assert program
+    return program
+
+
+def _as_a_product(graph: "GraphProto", node: "NodeProto", size: int) -> list["NodeProto"]:
+    """A real transform along the last axis but one. Runtimes are slow at these, or lack the inverse.
+
+    Its matrix is computed in the graph, which a runtime does once, so that the file need not hold it.
+    """
+    from onnx import TensorProto, helper, numpy_helper
+
+    inverse, name = any(each.name == "inverse" and each.i for each in node.attribute), node.output[0]
+    bins, nodes = np.arange(size // 2 + 1).repeat(2), []
+
+    def constant(value: np.ndarray) -> str:
+        graph.initializer.append(numpy_helper.from_array(value, key := f"{name}.c{len(graph.initializer)}"))
+        return key
+
+    def apply(operator: str, *inputs: str, **attributes: int) -> str:
+        nodes.append(helper.make_node(operator, inputs, [key := f"{name}.{len(nodes)}"], **attributes))  # type: ignore[arg-type]
+        return key
+
+    # A quarter turn later, the cosine is the imaginary part's minus sine.
+    turns = apply("Mul", constant(4 * np.arange(size)[:, None]), constant(bins))
+    turns = apply("Mod", apply("Add", turns, constant(np.arange(len(bins)) % 2 * size)), constant(np.array(4 * size)))
+    angles = apply("Mul", apply("Cast", turns, to=TensorProto.FLOAT), constant(np.array(math.pi / 2 / size, "f")))
+    matrix = apply("Cos", angles)
+    if inverse:
+        weights = np.where((bins == 0) | (bins == size // 2), 1, 2) / size
+        matrix = apply("Transpose", apply("Mul", matrix, constant(weights.astype("f"))))
+    rows = apply("Reshape", node.input[0], constant(np.array([-1, len(bins) if inverse else size])))
+    last = constant(np.array([size, 1] if inverse else [len(bins) // 2, 2]))
+    shape = apply("Concat", apply("Shape", node.input[0], end=-2), last, axis=0)
+    product = apply("MatMul", rows, matrix)
+    return [*nodes, helper.make_node("Reshape", [product, shape], [name])]
+
+
+def _without_transforms(graph: "GraphProto") -> None:
+    """Each transform's length is read from the shape that the tracer gave the tensor that it leads to."""
+    from onnxscript import ir
+
+    known = ir.from_proto(graph)
+    sizes = {}
+    for node in known:
+        if node.op_type == "DFT":
+            value = node.outputs[0] if node.attributes["inverse"].as_int() else node.inputs[0]
+            sizes[node.outputs[0].name] = int(value.shape[-2])
+    nodes = [
+        new
+        for node in graph.node
+        for new in (_as_a_product(graph, node, sizes[node.output[0]]) if node.op_type == "DFT" else [node])
+    ]
+    graph.ClearField("node")
+    graph.node.extend(nodes)
+
+
+def _halve(graph: "GraphProto") -> None:
+    """A checkpoint's weights are in half precision, so storing them so loses nothing. A runtime widens them once."""
+    from onnx import TensorProto, helper, numpy_helper
+
+    for tensor in graph.initializer:
+        full = numpy_helper.to_array(tensor)
+        if full.dtype == np.float32 and full.size >= _LARGE and np.array_equal(half := full.astype(np.float16), full):
+            graph.node.insert(0, helper.make_node("Cast", [f"{tensor.name}.half"], [tensor.name], to=TensorProto.FLOAT))
+            tensor.CopyFrom(numpy_helper.from_array(half, f"{tensor.name}.half"))
+
+
+def graph_of(step: FlatStep, voice: Tensor) -> bytes:
+    """`voice` is any `flat_voice`."""
+    onnx, _ = (require(name, "Exporting", "export") for name in ("onnx", "onnxscript"))
+    model = onnx.shape_inference.infer_shapes(_traced(step, voice).model_proto, data_prop=True)
+    _without_transforms(model.graph)
+    _halve(model.graph)
+    for part in (model.graph, *model.graph.node, *model.graph.input, *model.graph.output, *model.graph.initializer):
+        part.ClearField("metadata_props")  # the tracer's notes name the exporting machine's files
+    model.graph.ClearField("value_info")
+    onnx.helper.set_model_props(model, {"sample_rate": str(FULL_RATE), "lag": str(step.lag), "comment": TAG})
+    return bytes(model.SerializeToString())

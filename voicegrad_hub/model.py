@@ -243,7 +243,7 @@ class VoiceGrad(Pretrained):
     def mel(self, audio: Source) -> Samples:
         """The log10 mel that a conversion of this recording starts from, (80, frames)."""
         with self._engine().running() as engine:
-            return source_mel(analyse(engine, separate(engine, read(audio)).voice)).T.numpy()
+            return source_mel(analyse(engine, separate(engine, read(audio), song=True).voice)).T.numpy()
 
     def convert_mel(
         self, mel: Samples | Tensor, speaker: Speaker, *, return_steps: bool = False, **settings: Any

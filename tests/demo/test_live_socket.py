@@ -16,7 +16,7 @@ from websockets.sync.client import connect
 from helpers import LIVE, RATE
 from voicegrad_hub.audio.pcm import from_pcm, to_pcm
 from voicegrad_hub.conversion.live.stream import Stream
-from voicegrad_hub.demo.live import server
+from voicegrad_hub.demo import live as server
 
 HELLO = json.dumps({"voice": "a", "sample_rate": RATE})
 

@@ -125,13 +125,13 @@ def test_nothing_is_left_on_the_cpu_when_the_model_is_elsewhere(tiny_model, shap
         mel = log_mel(wave)
         pitch = Pitch(*(curve[None] for curve in networks.tracker(mel, power(stft(wave)).sqrt())))
         content = ContentEncoder(64, 1, shape.get("detail_layer", 0)).to("meta")(wave)[None] if settings.bnf else None
-        score = networks.score.score(settings.schedule, weights, len(mel), content, pitch)
+        score = networks.score.score(settings.schedule, networks.score.condition(weights), len(mel), content, pitch)
         *_, x = settings.sample(score, networks.statistics.normalise(mel[None]), settings.generator())
         audio = networks.vocoder(networks.statistics.restore(x), pitch.f0, settings.generator())
         if networks.top_band:
             assert networks.top_band(audio[0], settings.generator()).shape == (3 * audio.shape[1],)
             assert networks.reference(mel[None], pitch).device.type == "meta"
-            annealing = networks.annealer.score(PAPER_SCHEDULES["dsm"], networks.score.embed(weights), weights[:, :1])
+            annealing = networks.annealer.score(PAPER_SCHEDULES["dsm"], networks.score.condition(weights)._replace(pitch_range=weights))
             assert annealing(x, 4).device.type == "meta"
     assert (audio.device.type, audio.shape) == ("meta", (1, len(mel) * 256))
 

@@ -7,7 +7,7 @@ import pytest
 import torch
 
 from voicegrad_hub import CosineSchedule, GeometricSchedule
-from voicegrad_hub.networks.diffusion.score import Context, Scaling
+from voicegrad_hub.networks.diffusion.denoiser import Context, Scaling
 from voicegrad_hub.sampling.samplers import annealed_langevin, few_step, reverse_diffusion
 from voicegrad_train.objectives.diffusion.paper import paper_loss
 
@@ -142,7 +142,7 @@ def test_the_papers_losses(schedule, signal, noise):
 @pytest.mark.parametrize("sigma", [0.005, 0.3, 2, 400])
 def test_the_networks_target_gives_back_the_noise_on_either_schedule(sigma):
     clean, epsilon, centre = (normal(50, seed) for seed in range(3))
-    context = Context(centre, torch.tensor(0.35), None, None, None)
+    context = Context(centre, torch.tensor(0.35), None)
     offsets = []
     for signal in (1, 1 / math.hypot(1, sigma)):
         scaling = Scaling(*torch.tensor([signal, signal * sigma], dtype=torch.float64), context)

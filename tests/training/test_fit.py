@@ -17,7 +17,7 @@ from helpers import ALL_STAGES, RATE, ROOT, late_loss, tiny_architecture
 from voicegrad_hub import VoiceGrad, VoiceGradError, examples
 from voicegrad_hub.hub.locating import BUNDLED
 from voicegrad_hub.networks.config import read_config
-from voicegrad_hub.networks.diffusion.score import Scaling
+from voicegrad_hub.networks.diffusion.denoiser import Scaling
 from voicegrad_train.cli import main
 from voicegrad_train.corpus.cache import Clip
 from voicegrad_train.corpus.features import Treatment

@@ -120,7 +120,7 @@ def test_a_plain_stage_is_taught_each_clips_unaltered_content(project, places, m
 
 def test_a_grown_model_starts_where_its_parent_was(tiny_model, man):
     parent, child = tiny_model(), tiny_model(encoder_blocks=3, **SECOND_GENERATION)
-    for weight in child._networks.score.detail_inlet.parameters():
+    for weight in child._networks.acoustic.detail_inlet.parameters():
         torch.nn.init.zeros_(weight)  # as training starts it
     inherit(child._networks, child._config, parent._networks, parent._config)
     ours, theirs = (model.convert((RATE, man), "b", sampler="dpm", seed=0).mel for model in (child, parent))

@@ -27,6 +27,7 @@ class Data:
     more_voices: tuple[str, ...] = ()
     background: str | None = None
     crowd: tuple[str, ...] = ()  # more background speakers, whom the vocoder does not learn from
+    vocoded: tuple[str, ...] = ()  # but for those whose names match one of these patterns, such as "ls*"
     valid: str | None = None
     rooms: str | None = None  # impulse responses; without them, rooms are simulated
     noise: str | None = None  # recordings; without them, noise is simulated

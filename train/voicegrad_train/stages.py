@@ -24,6 +24,7 @@ Kind = Literal[
     "listener",
     "live",
 ]
+FROM_WAVES = frozenset({"separator", "diarizer"})  # the kinds that read no features, which take long to compute
 _MISLEADING = ("rewind", "readouts", "imitate", "plain", "words_weight", "likeness_weight")  # in another kind of stage
 
 
@@ -131,6 +132,7 @@ class VocoderStage(Stage):
 @dataclass(frozen=True)
 class AdversarialStage(DiscriminatorStage, VocoderStage):
     predicted: float = at_least(0, 0.75, 1)  # the share of the mels that come from the acoustic model
+    predicted_background: float = at_least(0, 0.0, 1)  # the same for background speakers, who are known by ear
     adversarial_weight: float = at_least(0, 0.5)
     mel_adversarial_weight: float = at_least(0, 0.5)
     envelope_weight: float = at_least(0, 1.0)

@@ -59,7 +59,8 @@ def convert(
     wave, generator = sound.wave[samples], scope.settings.generator()
     frames = slice(samples.start // HOP, samples.start // HOP + len(wave) // HOP + 1)
     keeps = scope.keeps_background or scope.between is not None or None in scope.voices
-    wave, mask = separate(engine, wave, keeps or scope.by_person, lambda share: advance(share * _SEPARATING))
+    song = scope.settings.intonation == "exact"
+    wave, mask = separate(engine, wave, keeps or scope.by_person, song, lambda share: advance(share * _SEPARATING))
 
     def converting(share: float) -> None:
         advance(share * (1 - _SEPARATING - _REMIXING * keeps))

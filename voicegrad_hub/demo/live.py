@@ -1,9 +1,9 @@
 """The Live tab's WebSocket.
 
 The page first sends {"voice": id, "sample_rate": Hz}, and later {"voice": id} to change it; each is answered with
-{"voice": id, "latency": seconds}. For the visitor's own voice, either also has "file", the path of an uploaded voice
-file, and "agreed": true; "voice" is then only a name. Sound goes both ways as binary messages: four bytes of the page's own, which come
-back with that sound's conversion, and then PCM. A refusal closes the socket, with its reason.
+{"voice": id, "latency": seconds}. For the visitor's own voice, either also has "agreed": true and "file", the path of
+an uploaded voice file; "voice" is then only a name. Sound goes both ways as binary messages: four bytes of the page's
+own, which come back with that sound's conversion, and then PCM. A refusal closes the socket, with its reason.
 """
 
 import asyncio

@@ -78,7 +78,8 @@ def _build(service: Service, note: str, live: bool) -> gr.Blocks:
             "samplers": described(model.capabilities),
             "separates": model.capabilities.separates,
             "examples": list(EXAMPLES),
-            "fine_print": f"{web.FAIR_USE} Conversion is not anonymisation. Files may be up to {limits.megabytes:g} MB. "
+            "fine_print": f"{web.FAIR_USE} Conversion is not anonymisation. "
+            f"Files may be up to {limits.megabytes:g} MB. "
             f"The server deletes recordings, voices and results within {KEPT_MINUTES} minutes. {note}",
         }
         # Voices' names reach the script as JSON, and the page as text.

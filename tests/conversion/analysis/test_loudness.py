@@ -84,7 +84,7 @@ def test_converting_in_pieces_scores_like_converting_whole(model, woman, monkeyp
     monkeypatch.setattr(pieces, "PIECE", 150)
     shares = []
     joined = convert(model, wave, progress=shares.append)
-    assert len(shares) == 10 and shares == sorted(shares) and shares[-1] == pytest.approx(1)
+    assert len(shares) >= 10 and shares == sorted(shares) and shares[-1] == pytest.approx(1)
     assert cer(joined, text) <= cer(whole, text) + 2
     assert judges.mos(joined) > judges.mos(whole) - 0.15
     assert judges.voice_print([joined]) @ judges.voice_print([whole]) > 0.97

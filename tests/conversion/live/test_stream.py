@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from helpers import LIVE, RATE, TEXT, cer, decibels, lag, median_pitch, resampled, semitones
 from voicegrad_hub import VoiceGradError, VoiceGradWarning, examples
 from voicegrad_hub.audio.mel import HOP, log_mel
-from voicegrad_hub.conversion.live.converter import Converter, LiveNetworks
+from voicegrad_hub.conversion.live.converter import Converter
 from voicegrad_hub.networks.waveform.vocoder import running_phase
 from voicegrad_train.corpus.microphone import typing
 from voicegrad_train.evaluation import judges
@@ -78,7 +78,7 @@ def test_the_output_never_runs_out_and_nothing_piles_up(tiny_model, rate):
     for _ in range(3):
         assert all(len(stream.push(np.zeros(7, np.float32))) == 7 for _ in range(rate // 140))
         stream.push(np.zeros(rate // 3, np.float32))
-        sizes.append(sum(x.untyped_storage().nbytes() for x in stream._converter._memory.values()))
+        sizes.append(sum(x.untyped_storage().nbytes() for x in stream._memory.values()))
         assert max(map(len, (stream._made, stream._inlet._waiting, stream._outlet._waiting))) < 0.04 * max(rate, RATE)
     assert len(set(sizes)) == 1
 
@@ -87,11 +87,9 @@ def test_the_output_never_runs_out_and_nothing_piles_up(tiny_model, rate):
 def test_the_vocoder_in_steps_is_the_vocoder(tiny_model, man, monkeypatch):
     monkeypatch.setattr("voicegrad_hub.networks.waveform.vocoder.gaussian_like", lambda x, generator: 0 * x)
     networks, f0 = tiny_model(**LIVE)._networks, torch.linspace(110, 180, 40)[None]
-    mel, converter = (
-        log_mel(torch.from_numpy(man))[None, 40:80],
-        Converter(LiveNetworks.of(networks), None, False, None),
-    )
-    steps = torch.cat([converter._vocode(*pair) for pair in zip(mel.split(2, 1), f0.split(2, 1), strict=True)])
+    mel, converter, memory = log_mel(torch.from_numpy(man))[None, 40:80], Converter(networks), {}
+    pairs = zip(mel.split(2, 1), f0.split(2, 1), strict=True)
+    steps = torch.cat([converter.vocode(*pair, memory, None) for pair in pairs])
     controls = networks.talker.controls(mel, f0, {})
     mel, f0 = (torch.cat([0 * x[:, :1], x[:, :-1]], dim=1) for x in (mel, f0))
     whole = networks.vocoder.render(controls, mel, f0.clamp_min(45), running_phase(f0.clamp_min(45)))[0]
@@ -154,7 +152,7 @@ def test_an_added_voices_adapters_are_heard(tiny_model, man):
     model = tiny_model(added_voices=1, **LIVE)
     model._networks.listener.outlet.bias.data[-1] = 9  # everything is speech
     plain = copy.deepcopy(model)
-    plain._networks.score.adapters.data.zero_()
+    plain._networks.speakers.adapters.data.zero_()
     for voice, same in (("a", True), ("b", False)):
         assert np.array_equal(streamed(model, man[:8000], voice), streamed(plain, man[:8000], voice)) == same
 

@@ -37,7 +37,7 @@ def test_the_listeners_features_depend_on_neither_gain_nor_pieces(man):
     pieces = [sound(piece, memory) for piece in (0.003 * wave).split(2 * HOP, dim=1)]
     for ours, whole in zip(zip(*pieces, strict=True), sound(wave, {}), strict=True):
         torch.testing.assert_close(torch.cat(ours, dim=1), whole, atol=0.01, rtol=0)
-    assert running_level(memory) == pytest.approx(0.003 * man.std(), rel=0.4)
+    assert float(running_level(memory)) == pytest.approx(0.003 * man.std(), rel=0.4)
 
 
 @torch.no_grad()
@@ -81,7 +81,7 @@ def test_a_copy_for_steps_gives_what_was_trained(monkeypatch, halved, frames, lo
         monkeypatch.setattr(stepping, "_can_halve", lambda: False)
     torch.manual_seed(0)
     parts = torch.nn.ModuleList([torch.nn.Linear(5, 8), CausalStack(8, 3, 7, lookahead)]).half().float()
-    (inlet, stack), x, memory = stepping.for_steps(parts, frames), torch.randn(1, 16, 5), {}
+    (inlet, stack), x, memory = stepping.for_steps(parts), torch.randn(1, 16, 5), {}
     voice = (torch.randn(1, 48), Adapter(torch.randn(3, 2, 4, 8), torch.rand(1, 1, 4))) if voiced else ()
     steps = [stack(inlet(piece), memory, *voice) for piece in x.split(frames, dim=1)]
     torch.testing.assert_close(torch.cat(steps, dim=1), parts[1](parts[0](x), {}, *voice), atol=1e-4, rtol=1e-4)

@@ -6,6 +6,7 @@ import sys
 import zlib
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
+from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import TypeVar
 
@@ -22,6 +23,7 @@ from voicegrad_hub.support.errors import AudioError, VoiceGradError
 
 from ..processes import Processes
 from ..recipe import Data, Recipe
+from ..stages import FROM_WAVES
 from .batches import TrainingData, spoken
 from .cache import Clip, FeatureCache
 from .features import Treatment
@@ -139,10 +141,14 @@ def prepare(recipe: Recipe, root: Path, cache: FeatureCache, processes: Processe
     else:
         valid = {name: [files.pop()] for name, files in list(voices.items())[:_VALID_CLIPS] if len(files) >= 10}
     other = Treatment(data.background_views, data.own_view)
+    anyone = _speakers(recipe, root, data.crowd)
+    vocoded = [anyone.pop(name) for name in list(anyone) if any(fnmatchcase(name, each) for each in data.vocoded)]
+    if all(stage.kind in ("vocoder", "adversarial", *FROM_WAVES) for stage in recipe.stages) and recipe.keep_voices:
+        anyone = {}  # no stage would read their features
     groups = [
         [_jobs(files, Treatment(data.views, data.own_view), data) for files in voices.values()],
-        [_jobs(files, other, data) for files in _speakers(recipe, root, [data.background]).values()],
-        [_jobs(files, other._replace(crowd=True), data) for files in _speakers(recipe, root, data.crowd).values()],
+        [_jobs(files, other, data) for files in [*_speakers(recipe, root, [data.background]).values(), *vocoded]],
+        [_jobs(files, other._replace(crowd=True), data) for files in anyone.values()],
         [_jobs(valid.get(name, [])[: max(_VALID_CLIPS // len(voices), 1)], Treatment(1), Data()) for name in voices],
     ]
     sessions = _other_sessions(recipe, voices)

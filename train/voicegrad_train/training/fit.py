@@ -44,7 +44,7 @@ from ..objectives.waveform.top_band import TopBandObjective
 from ..objectives.waveform.vocoder import AdversarialObjective, VocoderObjective
 from ..processes import Processes
 from ..recipe import Recipe
-from ..stages import AcousticStage, AdversarialStage, EncoderStage, ListenerStage, PerceptualStage, Stage
+from ..stages import FROM_WAVES, AcousticStage, AdversarialStage, EncoderStage, ListenerStage, PerceptualStage, Stage
 from .learner import Learner
 from .loop import step_rng, train
 from .readouts import fit_readouts
@@ -53,7 +53,6 @@ from .validation import validate
 from .weights import assemble, export, find_parent, initial_networks, new_config
 
 _SCORE, _VOCODER, _LIVE = {"encoder", "score", "conversion"}, {"vocoder", "adversarial"}, {"listener", "live"}
-_FROM_WAVES = {"separator", "diarizer"}  # they read no features, which take long to compute
 # Each kind of stage's objective, and the kinds of earlier stage whose results it reads.
 _KINDS: dict[str, tuple[Callable[..., Objective], set[str]]] = {
     "tracker": (TrackerObjective, {"tracker"}),
@@ -94,13 +93,13 @@ def fit(
     places = Places.under(corpus, *folders) if any(folders) else None
     features = open_cache(cache or output / "cache", shape, processes.device, places)
     kinds = {stage.kind for stage in recipe.stages if only in (None, stage.name)}
-    if parent and recipe.keep_voices and kinds <= _FROM_WAVES:
+    if parent and recipe.keep_voices and kinds <= FROM_WAVES:
         ids, data = parent.config.speakers, TrainingData([], [], [], places)
     else:
         ids, data = prepare(recipe, corpus, features, processes)
         clips = " ".join(clip.source for speaker in data.voices + data.background for clip in speaker)
         settings["recordings"] = hashlib.sha256(clips.encode()).hexdigest()
-    if kinds & _FROM_WAVES:
+    if kinds & FROM_WAVES:
         data.waves = Waves.under(corpus, recipe.data)
     config = new_config(recipe, shape, ids, data, parent)
     if processes.leads:

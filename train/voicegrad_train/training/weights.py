@@ -68,6 +68,8 @@ def find_parent(recipe: Recipe, begun: Architecture | None = None) -> tuple[Arch
         isinstance(stage, EncoderStage) and stage.readouts for stage in recipe.stages
     ):
         raise VoiceGradError("A stage's readouts need model.reference_blocks.")
+    if not shape.reference_blocks and any(getattr(stage, "predicted_background", 0) for stage in recipe.stages):
+        raise VoiceGradError("A stage's predicted_background needs model.reference_blocks.")
     if shape.detail_layer > shape.content_layers:
         raise VoiceGradError("model.detail_layer must be one of the content_layers.")
     if shape.network == "unet" and any(

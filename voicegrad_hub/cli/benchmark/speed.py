@@ -21,7 +21,7 @@ import torch
 from ... import examples
 from ...audio.decoding.reading import read
 from ...audio.mel import SAMPLE_RATE
-from ...conversion import pipeline
+from ...conversion import pipeline, whole
 from ...conversion.analysis.loudness import Dynamics
 from ...conversion.engine import Engine
 from ...model import VoiceGrad
@@ -35,10 +35,11 @@ from .memory import convert_file
 
 _PRODUCTS = re.compile(r"linear_pointwise|::(add|b)?mm$|convolution|conv\dd|attention")
 _STAGES = {
-    "pitch and loudness": (pipeline, "analyse"),
+    "separator": (whole, "separate"),
+    "pitch and loudness": (whole, "analyse"),
     "source mel": (pipeline, "source_mel"),
     "content encoder": (Engine, "content"),
-    "score network": (pipeline, "convert_mel"),
+    "acoustic model": (pipeline, "convert_mel"),
     "vocoder": (pipeline, "vocode"),
     "output level": (Dynamics, "impose"),
 }

@@ -19,8 +19,8 @@ _WINDOW = 12  # blocks that are heard together, to find the people
 _TRIES, _ROUNDS = 8, 3  # of k-means from new centres, and of following them
 _CHANGE, _IN_A_PAUSE = 1.1, 0.45  # the cost of a change of speaker, in cosines of a block
 _LEAST_SECONDS = 1.5  # of speech, for somebody to be counted
-ALIKE, SURELY_APART = 0.62, 0.55  # cosines between two people's embeddings, above which they are counted as one
-STRANGERS = 0.5  # the same within a reference, whose clips may be from different days and microphones
+ALIKE, SURELY_APART = 0.68, 0.6  # cosines between two people's embeddings, above which they are counted as one
+STRANGERS = 0.58  # the same within a reference, whose clips may be from different days and microphones
 
 Turn = tuple[float, float, int]
 

@@ -11,6 +11,7 @@ from ...audio.mel import HOP, N_FFT, Samples, istft, power, stft
 from ...audio.pieces import split
 from ..engine import Engine
 from .curves import SECOND, smooth, widen
+from .solo import solo
 
 _NEGLIGIBLE, _DISTURBING = -27, -21  # dB of background beside the voice: left in, and wholly taken out
 _TRACE, _PRESENT = -16, -11  # dB of voice beside everything: what music leaves of itself, and what is surely a voice
@@ -35,9 +36,9 @@ def _judged(mask: Tensor, energy: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def separate(
-    engine: Engine, wave: Samples, keep_mask: bool = False, advance: Callable[[float], None] = lambda share: None
+    engine: Engine, wave: Samples, keep_mask: bool = False, song: bool = False, advance: Callable[[float], None] = lambda share: None
 ) -> Separation:
-    """Without a separator, everything is taken for the voice."""
+    """Without a separator, everything is taken for the voice. In a `song`, so is any lone line of melody."""
     if not (separator := engine.networks.separator):
         return Separation(wave, None)
     frames, background = len(wave) // HOP + 1, None
@@ -49,6 +50,9 @@ def separate(
         energy = power(spectrum)
         mask = separator(energy.sqrt()[None].to(engine.device))[0].cpu()
         present, needed = _judged(mask, energy)
+        if needed.any() and (alone := solo(energy, song)).any():
+            mask = mask.lerp(torch.ones(1), torch.from_numpy(alone).float()[:, None])
+            present, needed = _judged(mask, energy)
         mask = mask * present
         if masks is not None:
             masks[piece.first : piece.last] = mask[piece.first - piece.start : piece.last - piece.start]

@@ -17,12 +17,13 @@ from voicegrad_hub.support.files import replacing
 from ...corpus.batches import Crop, TrainingData, speaker_weights, stack
 from ...corpus.cache import Clip
 from ...stages import AdversarialStage, VocoderStage
-from ..acoustic.prediction import reconstruct
+from ..acoustic.prediction import by_reference, reconstruct
 from ..base import Objective
 from .discriminator import Discriminator, MelDiscriminator
 
 SIZES = (N_FFT, 512, 128)
 _FLOOR = 1e-7  # power
+_FITTED = 0.4  # at most, of the way
 _NEPERS = 2.3  # in one unit of log10
 _MARGIN = N_FFT // 2 // HOP  # frames at each end of a crop that have no whole window
 
@@ -139,12 +140,22 @@ class AdversarialObjective(VocoderObjective):
         file = self.scratch / f"{clip.file.stem}-{speaker}-{view}.safetensors"
         if not file.exists():
             self.scratch.mkdir(parents=True, exist_ok=True)
+            by_ear = speaker >= len(self.data.voices)
+            mel = by_reference(self.networks, clip) if by_ear else reconstruct(self.networks, clip, speaker, view)
             with replacing(file) as partial:
-                save_file({"mel": reconstruct(self.networks, clip, speaker, view).half().cpu().contiguous()}, partial)
+                save_file({"mel": mel.half().cpu().contiguous()}, partial)
         return Clip(file, clip.frames, 0)
 
+    def _like_a_learned_voice(self, rng: Generator, crop: Crop, mel: Tensor) -> Tensor:
+        """`learn_voice` fits a speaker better than their code alone does, so this is part of the way to the real mel."""
+        predicted = crop._replace(clip=self._prediction(crop.clip, crop.speaker, 0)).load(["mel"])[0].to(mel)
+        return predicted.lerp(mel.clamp_min(MEL_FLOOR), rng.uniform(0, _FITTED))
+
     def input_mel(self, rng: Generator, crop: Crop, mel: Tensor) -> Tensor:
-        if crop.speaker >= len(self.data.voices) or rng.random() >= self.stage.predicted:
+        theirs = crop.speaker >= len(self.data.voices)
+        if theirs and self.stage.predicted_background and rng.random() < self.stage.predicted_background:
+            return self._like_a_learned_voice(rng, crop, mel)
+        if theirs or rng.random() >= self.stage.predicted:
             return super().input_mel(rng, crop, mel)
         prediction = self._prediction(crop.clip, crop.speaker, int(rng.integers(min(crop.clip.views, 2))))
         return crop._replace(clip=prediction).load(["mel"])[0]

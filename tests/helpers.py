@@ -1,8 +1,10 @@
 """Ways to make audio, and to say what is in it."""
 
 import csv
+import os
 import socket
 import subprocess
+import sys
 import time
 import urllib.request
 from contextlib import contextmanager
@@ -98,12 +100,16 @@ def encode(path, wave, container, codec, rate=48_000, video=False, delay=0.0, op
     return path
 
 
+class _Address(str):
+    """A server's URL, with its `process`."""
+
+
 @contextmanager
 def serving(command, environment, folder):
     """Run a demo's server on a free loopback port, and yield its address."""
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
-        port = probe.getsockname()[1]
+        port = int(environment.get("GRADIO_SERVER_PORT") or probe.getsockname()[1])
     url, log = f"http://127.0.0.1:{port}", folder / "server.log"
     environment = {
         **environment,
@@ -122,9 +128,16 @@ def serving(command, environment, folder):
                     break
                 time.sleep(0.2)
             urllib.request.urlopen(url, timeout=30).close()
-            yield url
+            (address := _Address(url)).process = server
+            yield address
         finally:
             server.kill()
+
+
+def app(folder, command=(ROOT / "app.py",), **environment):
+    """The demo, which keeps its files under `folder`."""
+    environment = {**os.environ, "GRADIO_TEMP_DIR": str(folder / "cache"), **environment}
+    return serving([sys.executable, *command], environment, folder)
 
 
 def rows(text):

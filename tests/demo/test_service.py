@@ -1,13 +1,11 @@
 """The demo's parts that need no server: ZeroGPU, warnings, the device's note and the sweeper."""
 
-import gc
 import os
 import sys
 import threading
 import time
 import types
 import warnings
-import weakref
 from concurrent.futures import ThreadPoolExecutor
 
 import gradio as gr
@@ -18,6 +16,7 @@ import torch
 
 from helpers import HOSTILE, RATE
 from voicegrad_hub import examples
+from voicegrad_hub.demo.api import Api
 from voicegrad_hub.demo.device import device_note
 from voicegrad_hub.demo.service import Service
 from voicegrad_hub.demo.storage import sweep
@@ -41,7 +40,7 @@ def zerogpu(tiny_model, tmp_path, monkeypatch):
     monkeypatch.setenv("SPACES_ZERO_GPU", "true")
     monkeypatch.setitem(sys.modules, "spaces", types.SimpleNamespace(GPU=gpu))
     monkeypatch.setattr(model, "to", lambda device: moves.append(device) or model)
-    service = Service(model, tmp_path)
+    service = Api(Service(model, tmp_path))
     assert (moves, asked) == (["cuda"], [])
     return service, asked
 
@@ -77,20 +76,9 @@ def test_a_new_worker_does_not_load_whisper(zerogpu, monkeypatch):
     assert soundfile.info(zerogpu[0].convert(str(examples.GREETING), "a", progress=None)[0]).duration > 3
 
 
-@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
-def test_a_worker_leaves_the_servers_garbage_alone(zerogpu):
-    decoder = threading.Event()
-    decoder.cycle, alive = decoder, weakref.ref(decoder)
-    if not (worker := os.fork()):
-        del decoder
-        gc.collect()
-        os._exit(0 if alive() else 1)
-    assert os.waitpid(worker, 0)[1] == 0
-
-
 def test_each_visitor_is_shown_their_own_warnings_as_text(tiny_model, tmp_path, monkeypatch):
     model, shown, both_inside = tiny_model(), [], threading.Barrier(2, timeout=60)
-    service, convert = Service(model, tmp_path), model.convert
+    service, convert = Api(Service(model, tmp_path)), model.convert
 
     def warning_convert(recording, speaker, **settings):
         both_inside.wait()

@@ -131,7 +131,9 @@ def test_nothing_is_left_on_the_cpu_when_the_model_is_elsewhere(tiny_model, shap
         if networks.top_band:
             assert networks.top_band(audio[0], settings.generator()).shape == (3 * audio.shape[1],)
             assert networks.reference(mel[None], pitch).device.type == "meta"
-            annealing = networks.annealer.score(PAPER_SCHEDULES["dsm"], networks.score.condition(weights)._replace(pitch_range=weights))
+            annealing = networks.annealer.score(
+                PAPER_SCHEDULES["dsm"], networks.score.condition(weights)._replace(pitch_range=weights)
+            )
             assert annealing(x, 4).device.type == "meta"
     assert (audio.device.type, audio.shape) == ("meta", (1, len(mel) * 256))
 

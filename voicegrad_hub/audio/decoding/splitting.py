@@ -83,7 +83,9 @@ def _as_far_as_ffmpeg_reads(content: Content, stretch: range, kind: str) -> tupl
         following = next(content.matches(ANY_SIGNATURE, max(last.start, places[0].stop) + 1, end), end)
         following = next(content.matches(_TRANSPORT, last.start + 1, following), following)
         if kind != "mpeg":  # whose own sound is such frames, not all of which have a place
-            following = min(following, frames.resume(content, last.start + 1 if kind == "flac" else reach, following))
+            found = frames.resume(content, last.start + 1 if kind == "flac" else reach, following)
+            # Inside the last packet, bytes may by chance look like one frame that ends with the file.
+            following = min(following, found) if found >= last.stop or end - found > 2 * _TRAILER else following
         unexplained = after_tags(content, reach) + _TRAILER + _INDEXED * len(places) < following
         # A FLAC's ruined end is kept, since its header says how much silence should stand in.
         other = unexplained and (kind != "flac" or guess(content, range(reach, following)) not in (None, "flac"))

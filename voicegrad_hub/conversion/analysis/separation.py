@@ -36,7 +36,11 @@ def _judged(mask: Tensor, energy: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def separate(
-    engine: Engine, wave: Samples, keep_mask: bool = False, song: bool = False, advance: Callable[[float], None] = lambda share: None
+    engine: Engine,
+    wave: Samples,
+    keep_mask: bool = False,
+    song: bool = False,
+    advance: Callable[[float], None] = lambda share: None,
 ) -> Separation:
     """Without a separator, everything is taken for the voice. In a `song`, so is any lone line of melody."""
     if not (separator := engine.networks.separator):

@@ -1,0 +1,171 @@
+"""Voice files, removing a voice, and references that would mislead."""
+
+import io
+import json
+import warnings
+
+import numpy as np
+import pytest
+import soxr
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from safetensors.torch import load_file
+
+from helpers import RATE, SECOND_GENERATION, median_pitch, semitones
+from voicegrad_hub import VoiceGrad, VoiceGradError, VoiceGradWarning, cli, examples
+from voicegrad_hub.audio.speech_level import speech_rms
+from voicegrad_hub.conversion.adaptation import reference
+from voicegrad_hub.hub.locating import BUNDLED
+from voicegrad_train.corpus import augment, music
+
+
+@pytest.fixture(scope="module")
+def her(model):
+    with warnings.catch_warnings(action="error", category=VoiceGradWarning):
+        return model.learn_voice(examples.WOMAN)
+
+
+@pytest.fixture(scope="module")
+def file(her, tmp_path_factory):
+    her.save(path := tmp_path_factory.mktemp("voices") / "her.voice")
+    return path
+
+
+def said(model, voice):
+    return model.convert(examples.GREETING, voice, seed=0).audio
+
+
+def passage(model, wave):
+    with model._engine().running() as engine:
+        return reference.gather_speech(engine, [wave.astype(np.float32)])
+
+
+def test_a_file_is_small_and_gives_the_same_audio_without_learning(model, her, file, monkeypatch):
+    monkeypatch.setattr("voicegrad_hub.model.learn", None)
+    assert file.stat().st_size + 32_000 * (10 - her.seconds) < 1e6
+    for voice in (model.load_voice(file), model.learn_voice([file]), model.learn_voice(io.BytesIO(file.read_bytes()))):
+        np.testing.assert_array_equal(said(model, voice), said(model, her))
+
+
+def test_other_weights_learn_it_again_and_keep_its_speech(model, her, file, woman, tmp_path):
+    other = VoiceGrad.from_pretrained()
+    other._networks.acoustic.stack.blocks[0].taps.data *= 1.01
+    with pytest.raises(VoiceGradError, match="other weights.*load_voice"):
+        said(other, her)
+    again = other.load_voice(file)
+    assert abs(semitones(median_pitch(said(other, again)), median_pitch(woman))) < 1
+    assert torch.equal(again.speech, her.speech)
+
+
+def test_a_file_and_a_clip_are_learned_together(her, file, woman):
+    assert [len(wave) for wave in reference.read_reference([file, (RATE, woman)])] == [len(her.speech), len(woman)]
+
+
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        (lambda whole: whole[: len(whole) // 2], "truncated"),
+        (lambda whole: whole[:40], "truncated"),
+        (lambda whole: b"", "empty"),
+        (lambda whole: whole[:-1] + bytes([whole[-1] ^ 1]), "damaged"),
+        (lambda whole: examples.MAN.read_bytes(), "not a VoiceGrad voice"),
+        (lambda whole: (BUNDLED / "model.safetensors").read_bytes(), "not a VoiceGrad voice"),
+        (lambda whole: whole.replace(b'"format_version":"1"', b'"format_version":"9"'), "newer format_version 9"),
+    ],
+)
+def test_a_bad_file_is_refused_by_name(model, file, tmp_path, change, cause):
+    (tmp_path / "bad.voice").write_bytes(change(file.read_bytes()))
+    for load in (model.load_voice, model.learn_voice):
+        with pytest.raises(VoiceGradError, match=rf"bad\.voice: .*{cause}"):
+            load(tmp_path / "bad.voice")
+
+
+@given(st.integers(0, 600), st.binary(min_size=1, max_size=4))
+def test_any_change_to_the_header_gives_the_voice_or_our_error(model, her, file, at, other):
+    whole = file.read_bytes()
+    try:
+        voice = reference.read_voice(whole[:at] + other + whole[at + len(other) :])
+    except VoiceGradError as error:
+        assert str(error).startswith("Cannot read the voice file: it ")
+    else:
+        assert torch.equal(voice.row, her.row)
+
+
+def test_saving_needs_the_suffix_so_that_no_recording_is_replaced(her, tmp_path):
+    with pytest.raises(VoiceGradError, match=r"must end in \.voice"):
+        her.save(tmp_path / "her.wav")
+
+
+def test_the_commands(model, her, file, tmp_path, capsys, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert cli.main(["learn-voice", str(file), "--output", "copy.voice"]) == 0
+    assert cli.main(["learn-voice", str(file), "--output", "copy.voice"]) == 1
+    assert cli.main(["learn-voice", str(file), "--output", "nameless"]) == 1
+    assert cli.main(["convert", str(examples.GREETING), "--reference=copy.voice", "--seed=0", "--output=a.wav"]) == 0
+    np.testing.assert_allclose(reference.read_reference("a.wav")[0], said(model, her), atol=2e-3)
+    assert cli.main(["learn-voice", "copy.voice", "--name=zelda", "--description=Unmistakable", "--output=more"]) == 0
+    assert cli.main(["remove-voice", "zelda", "--model=more", "--output=more"]) == 1
+    assert cli.main(["remove-voice", "zelda", "--model=more", "--output=fewer"]) == 0
+    assert (tmp_path / "fewer/model.safetensors").read_bytes() == (BUNDLED / "model.safetensors").read_bytes()
+    for name in ("config.json", "README.md"):
+        assert not {"zelda", "Unmistakable"} & set((tmp_path / "fewer" / name).read_text().replace('"', " ").split())
+
+
+def test_a_bundled_voice_can_be_removed(model, tmp_path):
+    model.without_voice("bdl").save_pretrained(tmp_path)
+    fewer = VoiceGrad.from_pretrained(tmp_path)
+    assert fewer.speakers == model.speakers[1:] and model.speakers[0] == "bdl"
+    np.testing.assert_array_equal(said(fewer, "slt"), said(model, "slt"))
+    assert "bdl" not in (tmp_path / "README.md").read_text() + json.dumps(
+        json.loads((tmp_path / "config.json").read_text())
+    )
+    assert not len(load_file(tmp_path / "model.safetensors")["score.sessions"])
+
+
+@pytest.mark.parametrize("shape", [SECOND_GENERATION, {}, {"network": "unet"}], ids=["2", "1", "U-Net"])
+@pytest.mark.parametrize("gone", "abc")
+def test_removing_any_voice_leaves_the_others(tiny_model, shape, gone):
+    model = tiny_model("abc", added_voices=0 if "network" in shape else 2, **shape)
+    fewer = model.without_voice(gone)
+    for voice in fewer.speakers:
+        np.testing.assert_allclose(
+            *(each.convert(examples.GREETING, voice, seed=0).mel for each in (model, fewer)), atol=0.02
+        )
+    with pytest.raises(VoiceGradError, match="only voice"):
+        fewer.without_voice(fewer.speakers[0]).without_voice(fewer.speakers[1])
+    with pytest.raises(VoiceGradError, match="Unknown voice"):
+        fewer.without_voice(gone)
+
+
+@pytest.mark.parametrize("case", ["telephone", "11 kHz", "hissing telephone", "clipped", "clipped and turned down"])
+def test_a_poor_reference_is_named_with_what_to_do(model, woman, case):
+    rng, clipped = np.random.default_rng(0), (woman / np.quantile(np.abs(woman), 0.95)).clip(-1, 1)
+    wave = {
+        "telephone": lambda: augment.band_limit(woman, 300, 3400),
+        "11 kHz": lambda: soxr.resample(soxr.resample(woman, RATE, 11_025), 11_025, RATE),
+        "hissing telephone": lambda: augment.add_noise(augment.band_limit(woman, 300, 3400), rng, 35, 0),
+        "clipped": lambda: clipped,
+        "clipped and turned down": lambda: 0.2 * augment.through_opus(clipped, 64_000),
+    }[case]()
+    with pytest.warns(
+        VoiceGradWarning, match="clipped.*less gain" if "clip" in case else "narrow.*kHz.*Record"
+    ) as caught:
+        passage(model, wave)
+    assert len(caught) == 1
+
+
+def test_of_two_people_the_one_who_speaks_most_is_learned(model, man, woman):
+    with pytest.warns(VoiceGradWarning, match=r"More than one person.*Left out: 0:00\.\d to 0:0[23]\.\d\."):
+        found = passage(model, np.r_[woman[: 3 * RATE], man])
+    assert abs(semitones(float(found.pitch.f0[found.voiced].median()), median_pitch(man))) < 1
+    assert found.seconds == pytest.approx(passage(model, man).seconds, abs=0.6)
+
+
+def test_speech_over_music_is_learned_without_it_and_music_is_refused(model, woman):
+    tune = np.concatenate([music.synthetic(5000 + i) for i in range(2)]).astype(np.float32)
+    behind = np.resize(tune / tune.std(), len(woman)) * speech_rms(woman) * 0.3
+    clean, mixed = (passage(model, wave) for wave in (woman, woman + behind))
+    assert (clean.mel.mean(0) - mixed.mel.mean(0)).abs().mean() < 0.15
+    with pytest.raises(VoiceGradError, match="Found 0"):
+        model.learn_voice((RATE, tune))

@@ -1,0 +1,50 @@
+"""What happens in a call: a knock, a turn of the gain, another speaker, a held note, another voice, a busy machine."""
+
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+from calls import EVENTS
+from helpers import RATE, median_pitch, semitones
+
+
+def streamed(model, wave, voice="slt"):
+    stream = model.stream(voice, seed=0)
+    return np.concatenate([stream.push(wave), stream.flush()])[-len(wave) :]
+
+
+@pytest.mark.parametrize("event", EVENTS, ids=lambda event: event.__name__)
+def test_the_stream_follows(model, man, woman, event):
+    event(lambda wave: streamed(model, wave), man, woman)
+
+
+def test_a_change_of_voice_or_pitch_does_not_click(model, man):
+    def roughness(wave):
+        return np.abs(np.diff(wave, 2)).max()
+
+    stream, voices = model.stream("bdl", seed=0), [("slt", 0), ("ls652", -3), ("slt", 6), ("bdl", 0)]
+    made = []
+    for i, block in enumerate(np.array_split(man[: 4 * RATE], 20)):
+        stream.set_voice(voices[i % 4][0], pitch_shift=voices[i % 4][1])
+        made.append(stream.push(block))
+    steady = [model.stream(voice, pitch_shift=shift, seed=0).push(man[: 4 * RATE]) for voice, shift in voices]
+    assert roughness(np.concatenate(made)) < 1.3 * max(map(roughness, steady))
+    stream.set_voice("slt", pitch_shift=2)
+    assert semitones(median_pitch(stream.push(man)[RATE:]), median_pitch(steady[0])) == pytest.approx(2, abs=1)
+
+
+def test_a_step_has_one_thread_and_nobody_elses_number_changes():
+    code = """
+import threading, torch
+from voicegrad_hub import VoiceGrad
+from voicegrad_hub.conversion.live.stream import Stream
+torch.set_num_threads(3)
+seen, step = [], Stream._step
+Stream._step = lambda *given: seen.append(torch.get_num_threads()) or step(*given)
+VoiceGrad.from_pretrained().stream("slt").flush()
+later = threading.Thread(target=lambda: print(set(seen), torch.get_num_threads(), end=" "))
+later.start(), later.join(), print(torch.get_num_threads())
+"""
+    assert subprocess.check_output([sys.executable, "-c", code], text=True, timeout=120).split() == ["{1}", "3", "3"]

@@ -1,0 +1,258 @@
+"""`voicegrad export`: its graph in ONNX Runtime, its page in Chromium, and that page as a Space."""
+
+import json
+import re
+import shutil
+import subprocess
+import sys
+import threading
+from functools import partial
+from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
+
+import numpy as np
+import onnx
+import onnxruntime
+import pytest
+import soundfile
+import soxr
+from huggingface_hub import SpaceCard
+from playwright.sync_api import expect
+
+import browsers
+from calls import EVENTS
+from helpers import HOSTILE, LIVE, RATE, ROOT, TEXT, cer, decibels, lag, median_pitch, resampled, semitones
+from voicegrad_hub import VoiceGradWarning, cli, examples
+from voicegrad_hub.audio.writing import TAG
+from voicegrad_hub.export import folder as export_folder
+from voicegrad_hub.export import runtime
+from voicegrad_train.evaluation import judges
+
+needs_npm = pytest.mark.skipif(not shutil.which("npm"), reason="the page's runtime comes from npm's cache")
+pytestmark = pytest.mark.filterwarnings("ignore:The page will load")
+
+
+@pytest.fixture(scope="module", autouse=True)
+def offline():
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("npm_config_offline", "true")
+        yield
+
+
+@pytest.fixture(scope="module")
+def larger(model):
+    return model.with_voice(HOSTILE, model.learn_voice(examples.WOMAN))
+
+
+@pytest.fixture(scope="module")
+def folder(larger, tmp_path_factory):
+    larger.save_pretrained((home := tmp_path_factory.mktemp("export")) / "model")
+    assert cli.main(["export", "--model", str(home / "model"), "--output", str(home / "page")]) == 0
+    return home / "page"
+
+
+def runner(folder):
+    """Gives a function from 16 kHz samples and an id to their conversion, in step with them."""
+    options = onnxruntime.SessionOptions()
+    options.intra_op_num_threads = 1
+    session = onnxruntime.InferenceSession(folder / "stream.onnx", options)
+    sizes, files = (
+        {each.name: each.shape[0] for each in session.get_inputs()},
+        json.loads((folder / "voices.json").read_text()),
+    )
+    late = round(48_000 * float(session.get_modelmeta().custom_metadata_map["lag"]))
+
+    def convert(wave, id="slt"):
+        wide, state, made = resampled(wave, 48_000), np.zeros(sizes["state"], np.float32), []
+        voice = np.fromfile(folder / files[id], "<f4")
+        for audio in np.pad(wide, (0, late + -(len(wide) + late) % sizes["audio"])).reshape(-1, sizes["audio"]):
+            converted, state = session.run(
+                ["converted", "next_state"], {"audio": audio, "state": state, "voice": voice}
+            )
+            made.append(converted)
+        return soxr.resample(np.concatenate(made)[late:][: len(wide)], 48_000, RATE)
+
+    return convert
+
+
+@pytest.fixture(scope="module")
+def convert(folder):
+    return runner(folder)
+
+
+def streamed(model, wave, id):
+    stream, wide = model.stream(id, sample_rate=48_000, seed=0), resampled(wave, 48_000)
+    return soxr.resample(np.concatenate([stream.push(wide), stream.flush()])[-len(wide) :], 48_000, RATE)
+
+
+def test_the_graph_keeps_its_contract(folder, larger):
+    model = onnx.load(folder / "stream.onnx")
+    onnx.checker.check_model(model)
+    ends = {each.name: each.type.tensor_type for each in (*model.graph.input, *model.graph.output)}
+    assert list(ends) == ["audio", "state", "voice", "converted", "next_state"]
+    assert all(
+        end.elem_type == onnx.TensorProto.FLOAT and [d.dim_value > 0 for d in end.shape.dim] == [True]
+        for end in ends.values()
+    )
+    assert list(json.loads((folder / "voices.json").read_text())) == larger.speakers
+    content = (folder / "stream.onnx").read_bytes()
+    assert len(content) < 30e6 and str(ROOT).encode() not in content
+
+
+@pytest.mark.parametrize("id", ["slt", HOSTILE], ids=["offered", "added"])
+def test_the_graph_gives_what_the_stream_gives(convert, larger, man, id):
+    ours, theirs = convert(man, id), streamed(larger, man, id)
+    assert cer(ours, TEXT["man"]) == pytest.approx(cer(theirs, TEXT["man"]), abs=4)  # their noise differs
+    assert judges.voice_print([ours]) @ judges.voice_print([theirs]) > 0.98
+    assert decibels(ours) == pytest.approx(decibels(theirs), abs=0.2)
+    assert lag(theirs[RATE // 10 :], ours) == pytest.approx(0.1, abs=0.002)
+
+
+@pytest.mark.parametrize("event", EVENTS, ids=lambda event: event.__name__)
+def test_the_graph_follows_a_call(convert, man, woman, event):
+    event(convert, man, woman)
+
+
+def test_silence_stays_silent_and_a_bad_sample_does_no_lasting_harm(convert, man):
+    made = convert(np.r_[np.zeros(RATE), np.nan, man[: 3 * RATE]].astype(np.float32))
+    assert not made[: RATE // 2].any() and decibels(made[RATE:]) == pytest.approx(decibels(man[: 3 * RATE]), abs=3)
+
+
+def test_the_docs_loop_runs_without_pytorch_or_this_package(folder, man):
+    (code,) = re.findall(r"```python\n(.*?)```", (ROOT / "docs/export.md").read_text(), re.DOTALL)
+    soundfile.write(folder.parent / "in.wav", resampled(man, 48_000), 48_000)
+    barred = "import sys; sys.modules['torch'] = sys.modules['voicegrad_hub'] = None\n"
+    subprocess.run([sys.executable, "-c", barred + code], cwd=folder.parent, check=True)
+    assert (
+        cer(soxr.resample(soundfile.read(folder.parent / "out.wav", dtype="float32")[0], 48_000, RATE), TEXT["man"])
+        < 10
+    )
+
+
+def test_adapters_and_no_top_band_and_then_a_static_space(tiny_model, man, tmp_path, hub, monkeypatch, capsys):
+    model = tiny_model(added_voices=1, **{**LIVE, "top_band_blocks": 0})
+    model._networks.listener.outlet.bias.data[-1] = 9  # everything is speech
+    model._networks.speakers.adapters.data *= 30
+    model.save_pretrained(tmp_path / "model")
+    hub.attach(monkeypatch)
+    monkeypatch.setenv("PATH", "")
+    command = ["push-space", "me/page", "--static", "--model", str(tmp_path / "model")]
+    assert cli.main(command) == 0
+    assert re.search(r"(?s)jsDelivr.*me/page is public.*--private.*added voices.*'b'", capsys.readouterr().err)
+    space = hub.repos["space", "me/page"]
+    assert SpaceCard(space.files["README.md"].decode()).data.sdk == "static" and "index.html" in space.files
+    for name, content in space.files.items():
+        (tmp_path / name).parent.mkdir(exist_ok=True)
+        (tmp_path / name).write_bytes(content)
+    with pytest.warns(VoiceGradWarning, match="no top band"):
+        theirs = {id: model.mel((RATE, streamed(model, man[:RATE], id))).mean(1) for id in "ab"}
+    ours = model.mel((RATE, runner(tmp_path)(man[:RATE], "b"))).mean(1)
+    assert np.abs(ours - theirs["b"]).mean() < 0.5 * np.abs(ours - theirs["a"]).mean()
+
+    model.without_voice("b").save_pretrained(tmp_path / "model")
+    monkeypatch.setattr(export_folder, "graph_of", lambda step, voice: b"")  # tracing it again would show nothing new
+    assert cli.main(command) == 0 and [name for name in space.files if "voices/" in name] == ["voices/0.f32"]
+    assert cli.main(["export", *command[3:], "--output", str(tmp_path)]) == 0
+    assert [file.name for file in (tmp_path / "voices").iterdir()] == ["0.f32"]
+
+
+def test_what_cannot_be_exported_says_what_to_do(tiny_model, tmp_path, monkeypatch, capsys):
+    def refusal(*options):
+        assert cli.main(["export", "--output", str(tmp_path / "out"), *options]) == 1
+        return capsys.readouterr().err
+
+    tiny_model().save_pretrained(tmp_path / "old")
+    assert re.search("cannot convert live.*bundled checkpoint", refusal("--model", str(tmp_path / "old")))
+    monkeypatch.setitem(sys.modules, "onnxscript", None)
+    monkeypatch.setattr(
+        "voicegrad_hub.export.graph.require", sys.modules["voicegrad_hub.support.optional"].require.__wrapped__
+    )
+    assert "`export` extra" in refusal() and not (tmp_path / "out").exists()
+    (tmp_path / "out").mkdir()
+    (tmp_path / "out/index.html").write_text("mine")
+    assert "its index.html would be lost" in refusal()
+
+
+@pytest.fixture(scope="module")
+def url(folder):
+    class Quiet(SimpleHTTPRequestHandler):
+        def log_message(self, *_):
+            pass
+
+    with ThreadingHTTPServer(("127.0.0.1", 0), partial(Quiet, directory=folder.parent)) as server:
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        yield f"http://127.0.0.1:{server.server_port}/page/"
+        server.shutdown()
+
+
+@pytest.fixture(scope="module")
+def browser(tmp_path_factory, woman):
+    with browsers.chromium(tmp_path_factory.mktemp("microphone"), woman) as running:
+        yield running
+
+
+@pytest.fixture
+def page(browser):
+    with browser.new_context(viewport={"width": 360, "height": 740}) as context:
+        yield context.new_page()
+
+
+def opened(page, url, *scripts):
+    for script in scripts:
+        page.add_init_script(script)
+    page.goto(url)
+    expect(page.locator("#live")).to_be_enabled()
+
+
+@needs_npm
+def test_a_visitor_talks_by_the_keyboard_and_no_request_is_made(page, url, folder):
+    assert (folder / runtime.FOLDER).is_dir(), "run `make browser-runtime`"
+    opened(page, url, browsers.EAVESDROP, browsers.AWKWARD_DEVICES)
+    requests = []
+    page.context.on(
+        "request", lambda request: request.url.startswith(("blob:", "data:")) or requests.append(request.url)
+    )
+    for key in ("Tab", *["ArrowDown"] * 4, "Tab", "ArrowRight", "ArrowRight", "Tab", "Enter"):
+        page.keyboard.press(key)
+    expect(page.locator("#status")).to_contain_text("Live, as ls652")
+    page.wait_for_function("document.getElementById('level').value > 0.3")
+    page.wait_for_timeout(7000)
+    assert (
+        150 < int(page.locator("#delay").inner_text().split()[0]) < 2000 and "%" in page.locator("#load").inner_text()
+    )
+    heard, smooth = browsers.played(page), page.locator("#dropouts").inner_text() == "0"
+    assert semitones(median_pitch(heard), 95) == pytest.approx(2, abs=1.5)
+    assert cer(heard, TEXT["woman"]) < (15 if smooth else 70)  # other tests share the machine
+    page.evaluate(browsers.UNPLUG)
+    expect(page.locator("#status")).to_have_text("The microphone was unplugged.")
+    assert not requests and page.evaluate("document.documentElement.scrollWidth") <= 360
+
+
+@needs_npm
+def test_a_clip_is_converted_on_a_slow_machine_with_a_blocked_microphone(page, url, woman):
+    slow = "Worker = class extends Worker { set onmessage(f) { super.onmessage = (e) => f({ data: { ...e.data, ...(e.data.ready && { load: 2 }) } }); } };"  # noqa: E501
+    opened(page, url, browsers.BLOCKED, slow)
+    expect(page.locator("#slow")).to_contain_text("too slow for live")
+    page.locator("#live").click()
+    expect(page.locator("#status")).to_contain_text("Allow it for this site")
+    page.locator("#voice").select_option(HOSTILE)
+    page.locator("#file").set_input_files({"name": "a.wav", "mimeType": "audio/wav", "buffer": b"not sound"})
+    expect(page.locator("#clip-status")).to_contain_text("cannot read a.wav")
+    page.locator("#file").set_input_files(examples.MAN)
+    audio = browsers.sound_behind(page.locator("#save"))
+    assert cer(audio, TEXT["man"]) < 10 and abs(semitones(median_pitch(audio), median_pitch(woman))) < 1.5
+    assert TAG.encode() in browsers.behind(page.locator("#save"))
+    expect(page.locator("#clip-status")).to_have_text(f"man, as {HOSTILE}.")
+    assert page.title() == "VoiceGrad" and not page.locator("img").count()
+
+
+@needs_npm
+def test_a_failed_download_can_be_tried_again_and_a_recording_is_converted(page, url):
+    page.route("**/stream.onnx", lambda route: route.abort(), times=1)
+    page.goto(url)
+    expect(page.locator("#loading")).to_contain_text("Could not download stream.onnx")
+    page.locator("#retry").click()
+    page.locator("#record").click()
+    expect(page.locator("#clip-status")).to_contain_text("Recording")
+    page.wait_for_timeout(8000)
+    page.locator("#record").click()
+    assert cer(browsers.sound_behind(page.locator("#save")), TEXT["woman"]) < 20

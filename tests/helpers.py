@@ -146,6 +146,12 @@ def rows(text):
     return {line[0]: line[1:] for line in lines}
 
 
+def named_rows(text):
+    """The cells of some Markdown tables, by each row's first and then by their headings."""
+    tables = [list(rows(table).items()) for table in text.split("\n\n") if table.startswith("|")]
+    return {name: dict(zip(table[0][1], cells, strict=True)) for table in tables for name, cells in table[2:]}
+
+
 def late_loss(output, stage, name):
     """Over a stage's last steps. Runs of one seed draw the same batches, so theirs can be compared."""
     events = EventAccumulator(f"{output}/run/{stage}").Reload().Scalars(f"loss/{name}")

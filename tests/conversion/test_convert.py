@@ -223,3 +223,13 @@ assert not heavy & set(sys.modules), heavy & set(sys.modules)
 """
     run = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert (run.returncode, run.stdout) == (0, ""), run.stderr
+
+
+@pytest.mark.parametrize("hz", [980, 1050, 1100])
+def test_the_highest_notes_stay_in_tune(model, hz):
+    time = np.arange(2 * RATE) / RATE
+    wave = 0.1 * sum(np.sin(2 * np.pi * hz * k * (time + 2e-4 * np.sin(10 * np.pi * time))) / k**2 for k in (1, 2, 3))
+    audio = model.convert((RATE, wave), "slt", intonation="exact", seed=0).audio[RATE // 2 :][:RATE]
+    energy, away = np.abs(np.fft.rfft(audio)) ** 2, np.arange(RATE // 2 + 1) / hz
+    in_tune = np.abs(away - away.round().clip(1)) < 0.02 * away
+    assert energy[in_tune].sum() > 0.8 * energy.sum() > 0 and energy[hz - 20 : hz + 20].sum() > 0.05 * energy.sum()

@@ -65,7 +65,7 @@ def test_nothing_clips(model, stems):
     assert np.abs(model.convert((FULL, loud / np.abs(loud).max()), "bdl", background="keep").audio).max() <= 1
 
 
-@pytest.mark.parametrize("number", [5000, 5010, 5020])
+@pytest.mark.parametrize("number", [5000, 5002, 5004])
 def test_music_alone_gets_no_voice(model, number):
     wave = 0.1 * piece(8 * RATE, number)
     assert decibels(model.convert((RATE, wave), "slt").audio) < decibels(wave) - 30

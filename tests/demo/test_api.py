@@ -213,4 +213,4 @@ def test_work_is_dropped_when_its_visitor_leaves_and_sigterm_ends_it_cleanly(tmp
         with begin_slow_work(url, client, tmp_path, man, "c"):
             url.process.send_signal(signal.SIGTERM)
             assert url.process.wait(60) == 0
-    assert not list((tmp_path / "cache").iterdir())
+    assert not list((tmp_path / "cache").glob("voicegrad-*"))

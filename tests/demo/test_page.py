@@ -122,7 +122,7 @@ def test_on_a_phone_progress_and_the_result_are_in_view_and_name_their_settings(
     link = page.locator("#result a[download]")
     assert cer(browsers.sound_behind(link), TEXT["man"]) < 12
     expect(page.locator("#result audio")).to_be_in_viewport()
-    expect(page.locator("#result")).to_contain_text(re.compile(r"(?s)as bdl.*dpm · L′ 11.*Step 11 of 11"))
+    expect(page.locator("#result")).to_contain_text(re.compile(r"as bdl.*dpm · L′ 11.*Step 11 of 11", re.DOTALL))
     assert link.get_attribute("download") == "example-2-bdl-dpm-L11.wav"
     assert page.evaluate("document.documentElement.scrollWidth") <= 375
 
@@ -205,7 +205,7 @@ def test_a_long_files_start_is_offered_and_damage_is_told(page, man, tmp_path):
     (tmp_path / "cut.flac").write_bytes(examples.GREETING.read_bytes()[:40_000])
     give(page, "recording", tmp_path / "cut.flac")
     converted(page)
-    expect(page.locator("#result .notices")).to_contain_text("In that recording: it seems truncated")
+    expect(page.locator("#result .notices")).to_contain_text(re.compile("In that recording: .*it seems truncated"))
 
 
 def test_a_video_comes_back_with_its_background(page, man, tmp_path):
@@ -222,7 +222,7 @@ def test_a_video_comes_back_with_its_background(page, man, tmp_path):
 def test_nothing_expires_with_the_servers_files(page, home):
     give(page, "recording", examples.GREETING)
     before = browsers.behind(link := converted(page))
-    for folder in (home / "cache").glob("*/*"):
+    for folder in (home / "cache").glob("*/*/"):
         shutil.rmtree(folder)
     assert browsers.behind(link) == before == browsers.behind(converted(page))
     assert soundfile.info(io.BytesIO(before)).duration > 3

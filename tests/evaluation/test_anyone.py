@@ -3,11 +3,13 @@
 import numpy as np
 import pytest
 import soundfile
+from verifiers import write_verifier
 
-from helpers import RATE, TEXT, resampled, rows
+from helpers import RATE, TEXT, named_rows, resampled
 from voicegrad_hub.networks.config import read_config
 from voicegrad_train.cli import main
-from voicegrad_train.evaluation import anyone, judges
+from voicegrad_train.corpus import music
+from voicegrad_train.evaluation import judges, learned
 from voicegrad_train.evaluation.verdicts import Judged, Panel
 
 
@@ -24,6 +26,8 @@ def corpus(tmp_path_factory, model, man, woman):
         "test-rooms/a": (resampled(rng.normal(0, 0.2, 6000) * np.exp(-np.arange(6000) / 900), 48_000), 48_000),
         "test-noise/a": (rng.normal(0, 0.1, RATE), RATE),
         "test-references/her/0": (np.resize(woman, 11 * RATE), RATE),
+        "test-references/him/0": (np.resize(man, 11 * RATE), RATE),
+        "test-music/a": (music.synthetic(5000).astype(np.float32) / 10, RATE),
         **{f"test-references/her/{i}": (woman[i * RATE :][: 3 * RATE], RATE) for i in (1, 2, 3)},
     }
     for name, (wave, rate) in files.items():
@@ -41,33 +45,54 @@ def evaluate(corpus, capsys, monkeypatch):
     def run(*options):
         status = main(list(map(str, ["evaluate", "--corpus", corpus, "--speakers", "slt", *options])))
         printed = capsys.readouterr()
-        return rows(printed.out) if status == 0 else printed.err
+        return named_rows(printed.out) if status == 0 else printed.err
 
     return run
 
 
+def beside(cell):
+    """A figure, and the one in brackets."""
+    return [float(each.strip("()")) for each in cell.split()]
+
+
 def test_languages_rooms_and_songs(evaluate):
     found = evaluate("--reports", "languages", "real-rooms", "singing")
-    assert found["test-languages, mean"] == found["test-languages, en"]
-    added, source = (float(each.strip("()")) for each in found["test-languages, en"][4].split())
-    assert source < 10 and added < 10
-    converted, in_the_room = (float(each.strip("()")) for each in found["unseen, through a real room"][1].split())
+    assert found["test-languages, mean"] == found["en"]
+    assert max(beside(found["en"]["CER added (source)"])) < 10
+    converted, in_the_room = beside(found["unseen, through a real room"]["MOS (source)"])
     assert converted > in_the_room + 0.5
-    assert float(found["all"][1]) > 70 and float(found["all"][2]) > 80
+    assert float(found["all"]["in tune (%)"]) > 70 and float(found["all"]["still voiced (%)"]) > 80
 
 
 def test_a_stream_has_rows_of_its_own(evaluate):
-    assert list(evaluate("--live"))[-1] == "live, unseen, any speaker"
+    assert list(evaluate("--live", "--figures", "mos")) == ["live, unseen, any speaker"]
     assert "With --live, the reports are" in evaluate("--live", "--reports", "singing")
 
 
 def test_learned_voices_and_the_top_band(evaluate, monkeypatch, tmp_path):
-    monkeypatch.setattr(anyone, "_LENGTHS", (1, 10))
-    found = evaluate("--reports", "learned", "references", "top-band", "--clips-per-voice", 1, "--pictures", tmp_path)
-    assert float(found["test-references, voices from 10 s"][3]) == pytest.approx(float(found["10 s"][1]), abs=1e-3)
-    assert float(found["10 s"][1]) > 0.75 and "1 s" not in found and "10 s, through a real room" in found
-    assert float(found["learned her"][0]) == pytest.approx(float(found["real, all"][0]), abs=12)
-    assert (tmp_path / "top-band.png").exists()
+    monkeypatch.setattr(learned, "_LENGTHS", (1, 10))
+    options = "--clips-per-voice", 1, "--pictures", tmp_path, "--figures", "similarity"
+    found = evaluate("--reports", "learned", "references", "vocoder", "top-band", *options)
+    assert found["test-references, voices from 10 s"]["similarity"] == found["10 s"]["similarity"]
+    assert float(found["10 s"]["similarity"]) > 0.75 and "1 s" not in found and "10 s, through a real room" in found
+    assert 0 < float(found["lost"]["similarity"]) < 0.15
+    ours, real = (float(next(iter(found[name].values()))) for name in ("learned her", "real, all"))
+    assert ours == pytest.approx(real, abs=12) and (tmp_path / "top-band.png").exists()
+
+
+def test_the_background_and_who_speaks(evaluate):
+    found = evaluate("--reports", "background", "turns", "--limit", 1)
+    assert float(found["the background's SDR (dB)"]["all"]) > 3
+    assert float(found["voice from music alone (dB)"]["all"]) < -30
+    assert float(found["a man and a woman"]["right person (%)"]) > 90
+
+
+def test_anyones_own_recordings_need_no_corpus(corpus, tmp_path, capsys):
+    options = ["evaluate", "--sources", corpus / "unseen", "--speakers", "slt", "--references", corpus / "voices"]
+    assert main(list(map(str, [*options, "--verifier", write_verifier(tmp_path / "tiny.onnx")]))) == 0
+    printed = capsys.readouterr().out
+    assert {"identity", "leak", "similarity", "MOS (source)"} <= named_rows(printed)["unseen, any speaker"].keys()
+    assert "There are no transcripts" in printed
 
 
 def test_recording_does_not_shrink_a_row_by_a_forgotten_flag(evaluate, model, tmp_path):

@@ -50,9 +50,9 @@ def test_identity_and_leak_are_cosines_with_the_mean_and_the_source(man, woman, 
     source, *real = (Judged(wave, Panel(None, verifier)) for wave in (man, woman[: 2 * RATE], woman[2 * RATE :]))
     mean = real[0].embedding + real[1].embedding
     apart = source.embedding @ mean / np.linalg.norm(mean)
-    unchanged = Outcome(Trial(None, "her"), None, source, source, RealVoice(real), None)
+    unchanged = Outcome(Trial(None, "him", "her"), None, source, source, RealVoice(real), None)
     assert apart < 0.95 and (unchanged.identity, unchanged.leak) == pytest.approx((apart, 1 - apart), abs=1e-5)
-    perfect = Outcome(Trial(None, "her"), None, source, real[0], RealVoice(real[:1]), None)
+    perfect = Outcome(Trial(None, "him", "her"), None, source, real[0], RealVoice(real[:1]), None)
     assert (perfect.identity, perfect.leak) == pytest.approx((1, 0), abs=1e-5)
 
 

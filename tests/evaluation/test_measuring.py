@@ -7,13 +7,13 @@ import pytest
 import soundfile
 import torch
 
-from helpers import RATE, TEXT, decibels, median_pitch, pitch_track, rows, semitones
+from helpers import RATE, TEXT, decibels, median_pitch, named_rows, pitch_track, rows, semitones
 from voicegrad_hub import cli
 from voicegrad_hub.cli.benchmark import baselines, folder, measuring, speed
 from voicegrad_hub.networks.config import read_config
 from voicegrad_train.cli import main
 from voicegrad_train.corpus import augment
-from voicegrad_train.evaluation import command, conditions, judges, reports
+from voicegrad_train.evaluation import conditions, judges, paper, reports
 
 
 def test_mcd_and_lfc_follow_their_formulas_along_the_warping_path():
@@ -55,17 +55,17 @@ def test_evaluate_prints_records_and_draws(model, man, tmp_path, capsys, monkeyp
         lines.append(f"{name}/a.flac\t{TEXT['man'][:40]}")
     (tmp_path / "transcripts.tsv").write_text("\n".join(lines))
     model.save_pretrained(tmp_path / "model")
-    monkeypatch.setattr(reports, "_SWEPT_LEVELS", {"dpm": (3,), "dsm": (20,)})
+    monkeypatch.setattr(paper, "_SWEPT_LEVELS", {"dpm": (3,), "dsm": (20,)})
     monkeypatch.setattr(judges, "dnsmos", lambda wave, real=judges.dnsmos: real(np.resize(wave, 145_000)))  # one window
-    monkeypatch.setitem(command._CONDITIONS, "hard", ["by telephone"])  # the others are slow
+    monkeypatch.setattr(reports, "_HARD", ["by telephone"])  # the others are slow
     wanted = ["parallel", "unseen", "room", "hard", "paper", "levels", "controls"]
     options = ["--speakers", "slt", "--record", "--allow-fewer", "--pictures", tmp_path, "--reports", *wanted]
     assert main(list(map(str, ["evaluate", "--corpus", tmp_path, "--model", tmp_path / "model", *options]))) == 0
-    printed = rows(capsys.readouterr().out)
-    assert printed["DPM+BNF"][0].endswith("(6.37)")
-    assert float(printed["guidance 1"][0]) > float(printed["guidance 0"][0])
+    printed = named_rows(capsys.readouterr().out)
+    assert printed["DPM+BNF"]["MCD"].endswith("(6.37)")
+    assert float(printed["guidance 1"]["similarity"]) > float(printed["guidance 0"]["similarity"])
     recorded = {row.name: row for row in read_config(tmp_path / "model/config.json").evaluation.rows}
-    assert recorded["test"].clips == 1 and recorded["test"].mcd < 6 and f"{recorded['test'].mcd:.2f}" in printed["test"]
+    assert recorded["test"].clips == 1 and recorded["test"].mcd < 6 and f"{recorded['test'].mcd:.2f}" == printed["test"]["MCD"]
     assert recorded["unseen, any speaker"].similarity > 0.95
     assert recorded["unseen, through a room"].source_mos < recorded["unseen, any speaker"].source_mos - 0.5
     assert recorded["unseen, by telephone"].source_mos < recorded["unseen, any speaker"].source_mos

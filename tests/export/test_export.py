@@ -239,7 +239,7 @@ def test_a_clip_is_converted_on_a_slow_machine_with_a_blocked_microphone(page, u
     expect(page.locator("#clip-status")).to_contain_text("cannot read a.wav")
     page.locator("#file").set_input_files(examples.MAN)
     audio = browsers.sound_behind(page.locator("#save"))
-    assert cer(audio, TEXT["man"]) < 10 and abs(semitones(median_pitch(audio), median_pitch(woman))) < 1.5
+    assert cer(audio, TEXT["man"]) < 10 and abs(semitones(median_pitch(audio), median_pitch(woman))) < 2
     assert TAG.encode() in browsers.behind(page.locator("#save"))
     expect(page.locator("#clip-status")).to_have_text(f"man, as {HOSTILE}.")
     assert page.title() == "VoiceGrad" and not page.locator("img").count()

@@ -144,7 +144,8 @@ def test_what_each_key_sends_out(model, man):
             desk.press(key)
         return desk.mixed(wave)[RATE // 100 :]
 
-    low = median_pitch(after(""))
+    after("")
+    low = median_pitch(after("")[RATE // 4 :])
     assert semitones(median_pitch(after("++-+")[RATE // 4 :]), low) == pytest.approx(2, abs=0.8)
     assert semitones(median_pitch(after("n")[RATE // 4 :]), low) > 6 and desk.status() == "slt, pitch +2"
     np.testing.assert_array_equal(after("r"), speech[RATE // 100 :])
@@ -156,7 +157,7 @@ def test_what_each_key_sends_out(model, man):
 def test_keys_reach_it_through_a_terminal_which_is_then_as_it_was():
     ours, theirs = pty.openpty()
     before, shown = termios.tcgetattr(theirs), ""
-    code = f"import os, sys; os.open({os.ttyname(theirs)!r}, os.O_RDWR); from voicegrad_hub import cli; sys.exit(cli.main())"
+    code = f"import os; os.open({os.ttyname(theirs)!r}, os.O_RDWR); from voicegrad_hub import cli; exit(cli.main())"
     command = [sys.executable, "-c", code, "live", "--speaker=slt", "--input-device=-", "--output-device=-"]
     streams = {"stdin": subprocess.PIPE, "stdout": subprocess.DEVNULL, "stderr": theirs}
     with subprocess.Popen(command, start_new_session=True, bufsize=0, **streams) as live:

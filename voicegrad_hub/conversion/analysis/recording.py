@@ -10,7 +10,7 @@ from torch import Tensor
 from ...audio.mel import HOP, MEL_FLOOR, SAMPLE_RATE, Samples, log_mel, mel_from_magnitude, power, stft
 from ...audio.pieces import Piece, split
 from ...audio.speech_level import standardise
-from ...networks.acoustic.pitch import F0_MIN, Pitch, bridge
+from ...networks.acoustic.pitch import F0_MIN, Pitch, bridge, with_top_notes
 from ..engine import Engine
 from .loudness import Dynamics, apply_gain, power_curve
 from .mains import without_buzz
@@ -72,6 +72,7 @@ def _listen(engine: Engine, wave: Samples, buzz: np.ndarray) -> tuple[Cues, np.n
         magnitude = power(stft(torch.from_numpy(standardise(_without_rumble(_excerpt(wave, piece)))))).sqrt()
         mel = mel_from_magnitude(magnitude)
         pitch = engine.networks.tracker(mel.to(engine.device), magnitude.to(engine.device))
+        pitch = with_top_notes(Pitch(*(curve.cpu() for curve in pitch)), magnitude, engine.networks.tracker.highest)
         return [*pitch, prominence(mel), steady_share(magnitude), timbre(mel)]
 
     f0, voicing, standing_out, steady, envelope = (curve.numpy() for curve in track(len(buzz), read))

@@ -14,7 +14,8 @@ from .curves import SECOND, smooth, widen
 from .solo import solo
 
 _NEGLIGIBLE, _DISTURBING = -27, -21  # dB of background beside the voice: left in, and wholly taken out
-_TRACE, _PRESENT = -16, -11  # dB of voice beside everything: what music leaves of itself, and what is surely a voice
+_CONFIDENCE = 8  # a power of the mask. Where an instrument is mistaken for a voice, the mask is seldom near 1.
+_TRACE, _PRESENT = -14, -10  # dB of voice beside everything: what music leaves of itself, and what is surely a voice
 
 
 class Separation(NamedTuple):
@@ -28,9 +29,12 @@ def _ramp(ratio: np.ndarray, low_db: float, high_db: float) -> np.ndarray:
 
 def _judged(mask: Tensor, energy: Tensor) -> tuple[Tensor, Tensor]:
     """For each frame, (frames, 1): whether a voice is near, and how far its background needs taking out."""
-    voice, rest = ((share.square() * energy).sum(-1).double().numpy() + 1e-30 for share in (mask, 1 - mask))
+    voice, rest, sure = (
+        (share.square() * energy).sum(-1).double().numpy() + 1e-30 for share in (mask, 1 - mask, mask**_CONFIDENCE)
+    )
     syllables, behind = smooth(voice, SECOND // 2), smooth(rest, SECOND // 2)
-    present = smooth(widen(_ramp(syllables / (syllables + behind), _TRACE, _PRESENT), SECOND // 2), 8)
+    share = smooth(sure, 3 * SECOND // 4) / smooth(voice + rest, 3 * SECOND // 4)
+    present = smooth(widen(_ramp(share, _TRACE, _PRESENT), SECOND // 2), 8)
     needed = smooth(widen(_ramp(behind / widen(syllables, 3 * SECOND), _NEGLIGIBLE, _DISTURBING), SECOND), 16)
     return torch.from_numpy(present).float()[:, None], torch.from_numpy(needed).float()[:, None]
 

@@ -9,8 +9,9 @@ from .curves import SECOND, smooth, widen
 
 _LAGS = range(SAMPLE_RATE // 1200, SAMPLE_RATE // 60)  # samples in a period
 _FINE = 2  # lags to a sample
-_PURE, _STILL_PURE = 0.96, 0.85  # a frame's correlation with itself a period later, which a second line spoils
-_WAVERING = 0.6, 60.0  # cents from frame to frame: a synthesiser's note moves less, and the next note more
+# A frame's correlation with itself a period later, which a second line spoils.
+_PUREST, _PURE, _STILL_PURE = 0.985, 0.96, 0.85
+_WAVERING = 1.5, 60.0  # cents from frame to frame: a synthesiser's note moves less, and the next note more
 
 
 def _periods(energy: Tensor) -> tuple[np.ndarray, np.ndarray]:
@@ -34,8 +35,8 @@ def solo(energy: Tensor, any_line: bool) -> np.ndarray:
     def share(flags: np.ndarray) -> np.ndarray:
         return smooth(size * flags, SECOND) / smooth(size, SECOND)
 
-    wavering = (purity > _PURE) & (step > _WAVERING[0]) & (step < _WAVERING[1])
-    sure = (share(purity > _PURE) > 0.8) & (any_line | (share(wavering) > 0.5))
+    wavering = (purity > _PUREST) & (step > _WAVERING[0]) & (step < _WAVERING[1])
+    sure = share(purity > _PURE) > 0.8 if any_line else (share(purity > _PUREST) > 0.85) & (share(wavering) > 0.55)
     # A line is taken whole or not at all, since a drone that came and went would pass for syllables.
     line = sure | (share(purity > _STILL_PURE) > 0.7)
     numbers = np.cumsum(np.diff(line, prepend=False)) * line

@@ -41,11 +41,14 @@ class Converter(nn.Module):
     ) -> Tensor:
         """STEP samples at SAMPLE_RATE to as many. `shift` is in semitones."""
         wave = centred(wave, memory)[None]
+        means = memory.get("sums")
         sound = encoder.sound(wave, memory)
         anew, heard = follow_level(wave, memory), self.encoder(sound, memory)
         speech, voicing, (f0, certainty) = heard.speech.sigmoid(), heard.voicing.sigmoid(), likeliest(heard.classes)
         median, spread = voice.pitch_range[0].unbind()
-        moved, centre = melody(f0[0], certainty[0] > 0.5, (voicing * speech)[0] > 0.5, spread, memory)
+        moved, centre, held = melody(f0[0], certainty[0] > 0.5, (voicing * speech)[0] > 0.5, spread, memory)
+        if means is not None:  # a held note would become the usual sound, which the encoder takes for the room's
+            memory["sums"] = means.where(held & ~anew, memory["sums"])
         f0 = (median * (moved + shift * (math.log(2) / 12)).exp()).clamp(F0_MIN, self.highest)[None]
         hidden, mel = self.decoder(heard.content, pitch_input(Pitch(f0, voicing)), voice, memory)
         source = delayed(memory, "source mel", sound.mel, encoder.LOOKAHEAD + decoder.LOOKAHEAD - 1)

@@ -66,8 +66,11 @@ def follow_level(wave: Tensor, memory: Memory) -> Tensor:
     return anew
 
 
-def melody(f0: Tensor, sure: Tensor, voiced: Tensor, spread: Tensor, memory: Memory) -> tuple[Tensor, Tensor]:
-    """Each frame's log F0 about the speaker's centre, narrowed towards a voice's `spread`; and that centre, or 0."""
+def melody(f0: Tensor, sure: Tensor, voiced: Tensor, spread: Tensor, memory: Memory) -> tuple[Tensor, ...]:
+    """Each frame's log F0 about the speaker's centre, narrowed towards a voice's `spread`.
+
+    Then that centre, or 0 before there is one; and whether a note is being held.
+    """
     count, centre, shown, wider, last, steady, note, held = _recall(memory, "register", 8)
     # For a centre that is too low, and one that is too high: the evidence, and the frames since it began.
     evidence, frames, sums = memory["change"].unbind() if "change" in memory else torch.zeros(3, 2).unbind()
@@ -95,7 +98,7 @@ def melody(f0: Tensor, sure: Tensor, voiced: Tensor, spread: Tensor, memory: Mem
         moved.append(last := ((pitch - shown) * narrowing).where(known & (count > 0), last))
     memory["register"] = torch.stack([count, centre, shown, wider, last, steady, note, held.clamp_max(_PITCH_MEMORY)])
     memory["change"] = torch.stack([evidence, frames, sums])
-    return torch.stack(moved), shown
+    return torch.stack(moved), shown, held >= _NOTE_FRAMES
 
 
 def gate(speech: Tensor, note: Tensor, memory: Memory) -> Tensor:
@@ -116,7 +119,7 @@ def levelled(made: Tensor, source: Tensor, speech: Tensor, opening: Tensor, anew
     level, power = running_level(memory) / SPEECH_RMS, made.square().mean()
     # All is relative to the running level, so that a change of gain is followed as soon as that has followed it.
     ours, theirs = ours + 0.25 * (power - ours), theirs + 0.25 * ((source / level).square().mean() - theirs)
-    weight = speech * (ours / SPEECH_RMS**2).clamp_max(1)
+    weight = speech * (theirs / SPEECH_RMS**2).clamp_max(1)
     heard = (heard * ~anew + weight).clamp_max(_LEVEL_MEMORY)
     observed = (0.5 * ((theirs + 1e-12) / (ours + 1e-12)).log()).clamp(-2.5, 2.5)
     ratio = ratio * ~anew

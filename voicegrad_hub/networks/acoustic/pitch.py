@@ -16,6 +16,7 @@ CLASS_STEPS = 127  # between those two
 PITCH_FEATURES = N_MELS + 1
 LOW_BINS = 128  # the spectrum up to 2 kHz, where the mel is too coarse for a deep voice's harmonics
 MEL_CENTRE = 2.3  # added to a log10 mel, to bring it near zero
+_TOP_NOTES = 950  # Hz
 _COMBS, _HIGHER_COMBS = 1024, 162
 
 
@@ -86,6 +87,22 @@ def likeliest(classes: Tensor) -> tuple[Tensor, Tensor]:
     near = chances.gather(-1, index)
     certainty = near.sum(-1)
     return from_scale((near * index).sum(-1) / certainty / CLASS_STEPS), certainty
+
+
+def with_top_notes(pitch: Pitch, magnitude: Tensor, highest: float) -> Pitch:
+    """Read the highest notes from a spectrum, (frames, bins), since the tracker has learned few above 900 Hz.
+
+    Such a note is one clear peak, with nothing under it.
+    """
+    first, last = (round(hz * N_FFT / SAMPLE_RATE) for hz in (_TOP_NOTES, highest))
+    if last <= first:
+        return pitch
+    size, at = magnitude[:, first - 1 : last + 1].max(-1)
+    alone = (size > 12 * magnitude[:, 3 : first - 5].amax(-1)) & (size > 0.5 * magnitude.amax(-1))
+    alone &= size > 30 * magnitude[:, last + 5 : 2 * first - 8].mean(-1)
+    before, peak, after = (magnitude.gather(1, first - 1 + at[:, None] + torch.arange(-1, 2)) + 1e-12).log().T
+    place = first - 1 + at + (0.5 * (after - before) / (2 * peak - before - after + 1e-9)).clamp(-1, 1)
+    return Pitch((place * SAMPLE_RATE / N_FFT).where(alone, pitch.f0), pitch.voicing.masked_fill(alone, 1))
 
 
 class PitchTracker(nn.Module):

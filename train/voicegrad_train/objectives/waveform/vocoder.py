@@ -147,7 +147,7 @@ class AdversarialObjective(VocoderObjective):
         return Clip(file, clip.frames, 0)
 
     def _like_a_learned_voice(self, rng: Generator, crop: Crop, mel: Tensor) -> Tensor:
-        """`learn_voice` fits a speaker better than their code alone does, so this is part of the way to the real mel."""
+        """`learn_voice` fits a speaker better than their code alone does, so this is nearer to the real mel."""
         predicted = crop._replace(clip=self._prediction(crop.clip, crop.speaker, 0)).load(["mel"])[0].to(mel)
         return predicted.lerp(mel.clamp_min(MEL_FLOOR), rng.uniform(0, _FITTED))
 

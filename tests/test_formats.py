@@ -9,9 +9,11 @@ import torch
 from safetensors.torch import load_file
 
 from voicegrad_hub import VoiceGrad, examples
+from voicegrad_hub.networks import voice_file
 from voicegrad_hub.networks.bundle import Networks
 from voicegrad_hub.networks.config import FORMAT_VERSION, Architecture, Config, Voice, read_config
 from voicegrad_train.cli import main
+from voicegrad_train.evaluation import judges
 from voicegrad_train.recipe import Recipe
 from voicegrad_train.training.inheritance import inherit
 from voicegrad_train.training.weights import find_parent
@@ -68,3 +70,9 @@ def test_an_old_recipe_takes_what_the_bundled_networks_have_grown(model):
     inherit(networks := Networks(config), config, parent.networks, parent.config)
     assert torch.equal(networks.tracker.outlet.weight, parent.networks.tracker.outlet.weight)
     assert (shape == parent.config.architecture) == (model.network == "convnext")
+
+
+@pytest.mark.parametrize("version", range(1, voice_file.VERSION + 1))
+def test_an_old_voice_file_still_speaks(model, woman, version):
+    audio = model.convert(examples.MAN, model.load_voice(FORMATS / f"voice-{version}/woman.voice"), seed=0).audio
+    assert judges.voice_print([audio]) @ judges.voice_print([woman]) > 0.75

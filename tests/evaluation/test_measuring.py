@@ -65,7 +65,11 @@ def test_evaluate_prints_records_and_draws(model, man, tmp_path, capsys, monkeyp
     assert printed["DPM+BNF"]["MCD"].endswith("(6.37)")
     assert float(printed["guidance 1"]["similarity"]) > float(printed["guidance 0"]["similarity"])
     recorded = {row.name: row for row in read_config(tmp_path / "model/config.json").evaluation.rows}
-    assert recorded["test"].clips == 1 and recorded["test"].mcd < 6 and f"{recorded['test'].mcd:.2f}" == printed["test"]["MCD"]
+    assert (
+        recorded["test"].clips == 1
+        and recorded["test"].mcd < 6
+        and f"{recorded['test'].mcd:.2f}" == printed["test"]["MCD"]
+    )
     assert recorded["unseen, any speaker"].similarity > 0.95
     assert recorded["unseen, through a room"].source_mos < recorded["unseen, any speaker"].source_mos - 0.5
     assert recorded["unseen, by telephone"].source_mos < recorded["unseen, any speaker"].source_mos

@@ -112,6 +112,11 @@ def test_the_graph_follows_a_call(convert, man, woman, event):
     event(convert, man, woman)
 
 
+def test_the_benchmark_times_it(folder, capsys):
+    assert cli.main(["benchmark", "--exported", str(folder), "--rounds", "1"]) == 0
+    assert all(float(cell) > 0 for cell in capsys.readouterr().out.splitlines()[-1].strip("|").split("|"))
+
+
 def test_silence_stays_silent_and_a_bad_sample_does_no_lasting_harm(convert, man):
     made = convert(np.r_[np.zeros(RATE), np.nan, man[: 3 * RATE]].astype(np.float32))
     assert not made[: RATE // 2].any() and decibels(made[RATE:]) == pytest.approx(decibels(man[: 3 * RATE]), abs=3)

@@ -2,6 +2,7 @@
 
 import copy
 import pickle
+import re
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -9,7 +10,8 @@ import pytest
 import torch
 from safetensors.torch import load_file, load_model
 
-from voicegrad_hub import VoiceGrad, VoiceGradError, examples
+from voicegrad_hub import VoiceGrad, VoiceGradError, cli, examples
+from voicegrad_hub.cli import publish
 from voicegrad_hub.networks.runtime import cpu_kernels
 from voicegrad_hub.support import devices
 from voicegrad_hub.support.errors import VoiceGradWarning
@@ -130,3 +132,27 @@ def test_a_device_that_is_not_there_is_refused(monkeypatch, name, message):
     monkeypatch.setattr("torch.cuda.device_count", lambda: 1)
     with pytest.raises(VoiceGradError, match=message):
         devices.pick_device(name)
+
+
+def test_a_pull_request_can_be_against_a_branch(here, tiny_model):
+    tiny_model().push_to_hub("me/voices", branch="next", create_pr=True)
+    repo = here.repos["model", "me/voices"]
+    assert repo.pull_requests == ["next"] and not repo.commits[repo.branches["next"]] and not repo.files
+    assert "model.safetensors" in repo.commits[repo.branches["refs/pr/1"]]
+
+
+def test_push_says_who_can_see_which_voices_before_it_uploads(here, tiny_model, tmp_path, monkeypatch):
+    tiny_model(added_voices=1).save_pretrained(tmp_path)
+    told = []
+    monkeypatch.setattr(publish, "say", lambda words: told.append((words, len(here.blobs))))
+
+    def push(repo_id, *options):
+        told.clear()
+        assert cli.main(["push", repo_id, "--model", str(tmp_path), *options]) == 0
+        return " ".join(words for words, _ in told)
+
+    assert re.fullmatch(r"me/a is public.*--private.*belong to their speakers: 'b'\.", push("me/a"))
+    assert [uploaded for _, uploaded in told] == [0, 0]
+    assert "me/a is public: it was there already" in push("me/a", "--private")
+    assert "me/b is private" in push("me/b", "--private") and "me/b is private" in push("me/b")
+    assert b"belongs to its speaker" in here.repos["model", "me/a"].files["README.md"]

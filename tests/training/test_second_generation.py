@@ -12,10 +12,11 @@ from safetensors.torch import load_file
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from helpers import LIVE, RATE, ROOT, SECOND_GENERATION, late_loss, resampled
-from voicegrad_hub import VoiceGrad, VoiceGradError, examples
+from voicegrad_hub import VoiceGrad, VoiceGradError, VoiceGradWarning, examples
 from voicegrad_hub.hub.locating import BUNDLED
 from voicegrad_hub.networks.config import read_config
 from voicegrad_train.cli import main
+from voicegrad_train.corpus import music
 from voicegrad_train.corpus.cache import Clip
 from voicegrad_train.corpus.preparation import open_cache
 from voicegrad_train.recipe import read_lineage
@@ -221,3 +222,25 @@ def test_readouts_bring_each_voices_expected_mel_nearer(project):
         for output in ("plain", "out")
     )
     assert corrected < 0.9 * plain
+
+
+def test_a_separator_and_a_diarizer_are_added_to_a_checkpoint_that_keeps_all_it_had(project, places, tiny_model, man):
+    tiny_model(["her", "him"], **SECOND_GENERATION).half().float().save_pretrained("parent")
+    Path("music").mkdir()
+    soundfile.write("music/a.wav", music.synthetic(1).astype(np.float32) / 10, RATE)
+    options = {"top": 'start_from = "parent"\nkeep_voices = true', "data": f'{DATA}\nmusic = "music"', "steps": 24}
+    options |= {**SECOND_GENERATION, "separator_blocks": 3, "diarizer_blocks": 1}
+    assert main(project(["separator", "diarizer"], **options)) == 0
+    assert main(project(["separator", "diarizer"], output="still", extra="learning_rate = 0", **options)) == 0
+    for stage, name in (("separator", "distortion"), ("diarizer", "speaker")):
+        assert late_loss("out", stage, name) < late_loss("still", stage, name), stage
+    before, after = load_file("parent/model.safetensors"), load_file("out/model.safetensors")
+    assert all(torch.equal(before[name], after[name]) for name in before) and not list(Path("cache").iterdir())
+    assert VoiceGrad.from_pretrained("out").convert((RATE, man), "him", background="keep").background.any()
+
+
+def test_a_key_of_another_kind_of_stage_is_ignored_with_a_warning(project):
+    project(["tracker"], extra="typical = 0.5\nrepulsion = 1.0")
+    with pytest.warns(VoiceGradWarning, match="typical is only for score stages") as caught:
+        (stage,) = read_lineage(Path("recipe.toml"))[0].stages
+    assert len(caught) == 1 and not hasattr(stage, "typical")

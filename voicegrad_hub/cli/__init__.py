@@ -3,12 +3,14 @@
 import argparse
 import sys
 from collections.abc import Sequence
+from pathlib import Path
 
 from ..support.terminal import run
 from . import convert, export, live, publish, turns, voices
 
 
 def _benchmark(arguments: argparse.Namespace) -> None:
+    from .benchmark.exported import benchmark_exported
     from .benchmark.folder import benchmark_folder
     from .benchmark.live import benchmark_live
     from .benchmark.memory import benchmark_lengths, benchmark_long
@@ -16,6 +18,8 @@ def _benchmark(arguments: argparse.Namespace) -> None:
 
     if arguments.live:
         print(benchmark_live(arguments.model, arguments.minutes))
+    elif arguments.exported:
+        print(benchmark_exported(arguments.exported, arguments.rounds))
     elif arguments.folder:
         print(benchmark_folder(arguments.model, arguments.precision))
     elif arguments.long:
@@ -47,6 +51,7 @@ def _parser() -> argparse.ArgumentParser:
     instead.add_argument("--lengths", action="store_true", help="measure memory over many lengths instead")
     instead.add_argument("--folder", action="store_true", help="time many short clips beside one file instead")
     instead.add_argument("--live", action="store_true", help="time a stream on one core instead")
+    instead.add_argument("--exported", type=Path, metavar="DIR", help="time an exported graph instead")
     timing.add_argument("--minutes", type=float, default=1, metavar="N", help="the stream's length (default: 1)")
     timing.set_defaults(handler=_benchmark)
     return parser

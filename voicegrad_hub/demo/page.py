@@ -37,6 +37,7 @@ _BROWSER, _SCRIPTS = Path(__file__).with_name("browser"), "/voicegrad"
 _CSS = """
 .gradio-container { max-width: 1000px !important; width: 100% !important; margin: 0 auto; }
 @media (max-width: 600px) { .gradio-container .app { padding-inline: 10px !important; } }
+.gradio-container .html-container { padding: 0 !important; }
 """
 
 

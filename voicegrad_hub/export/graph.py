@@ -2,8 +2,9 @@
 
 import logging
 import math
+import re
 import warnings
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
@@ -18,7 +19,13 @@ if TYPE_CHECKING:
     from onnx import GraphProto, NodeProto
 
 _OPSET = 20
+_BLOCK = re.compile(r"(encoder|decoder)\.\w*stack\.blocks\.\d+\.(expand|project)\.weight$")
 _LARGE = 4096  # numbers, from which a tensor is worth storing in half precision
+
+
+def _unless_weights(node: Any) -> bool | None:
+    """A layer's weights keep their name and their shape, by which they are found again."""
+    return False if node.op_type == "Transpose" else None
 
 
 def _traced(step: FlatStep, voice: Tensor) -> "torch.onnx.ONNXProgram":
@@ -34,17 +41,23 @@ def _traced(step: FlatStep, voice: Tensor) -> "torch.onnx.ONNXProgram":
                 output_names=["converted", "next_state"],
                 opset_version=_OPSET,
                 dynamo=True,
-                optimize=False,  # the optimiser takes the tiny numbers that guard divisions for zeros
+                optimize=False,  # its rewriting takes the tiny numbers that guard divisions for zeros
                 verbose=False,
             )
     finally:
         log.setLevel(level)
     assert program
+    from onnxscript import optimizer
+
+    optimizer.inline(program.model)
+    for _ in range(2):  # the second pass uses the shapes that the first has found
+        optimizer.fold_constants(program.model, onnx_shape_inference=True, should_fold=_unless_weights)
+        optimizer.remove_unused_nodes(program.model)
     return program
 
 
 def _as_a_product(graph: "GraphProto", node: "NodeProto", size: int) -> list["NodeProto"]:
-    """A real transform along the last axis but one. Runtimes are slow at these, or lack the inverse.
+    """A real transform along the last axis but one.
 
     Its matrix is computed in the graph, which a runtime does once, so that the file need not hold it.
     """
@@ -76,21 +89,58 @@ def _as_a_product(graph: "GraphProto", node: "NodeProto", size: int) -> list["No
     return [*nodes, helper.make_node("Reshape", [product, shape], [name])]
 
 
-def _without_transforms(graph: "GraphProto") -> None:
-    """Each transform's length is read from the shape that the tracer gave the tensor that it leads to."""
+def _replace_transforms(graph: "GraphProto") -> None:
+    """Runtimes are slow at a length that is no power of two, and older ones lack the real inverse."""
     from onnxscript import ir
 
     known = ir.from_proto(graph)
     sizes = {}
     for node in known:
         if node.op_type == "DFT":
-            value = node.outputs[0] if node.attributes["inverse"].as_int() else node.inputs[0]
-            sizes[node.outputs[0].name] = int(value.shape[-2])
+            inverse = node.attributes["inverse"].as_int()
+            size = int((node.outputs if inverse else node.inputs)[0].shape[-2])
+            if inverse or size.bit_count() > 1:
+                sizes[node.outputs[0].name] = size
     nodes = [
         new
         for node in graph.node
-        for new in (_as_a_product(graph, node, sizes[node.output[0]]) if node.op_type == "DFT" else [node])
+        for new in (_as_a_product(graph, node, sizes[node.output[0]]) if node.output[0] in sizes else [node])
     ]
+    graph.ClearField("node")
+    graph.node.extend(nodes)
+
+
+def _in_8_bits(graph: "GraphProto") -> None:
+    """The blocks' products. Reading their weights is most of a step, and the activations' range is found each time."""
+    from onnx import TensorProto, helper, numpy_helper
+
+    stored = {tensor.name: tensor for tensor in graph.initializer}
+    turned = {
+        node.output[0]: node for node in graph.node if node.op_type == "Transpose" and _BLOCK.search(node.input[0])
+    }
+    nodes = []
+    for node in graph.node:
+        if node.op_type != "MatMul" or node.input[1] not in turned:
+            nodes += [node] * (node.output[0] not in turned)
+            continue
+        graph.initializer.remove(tensor := stored[turned[node.input[1]].input[0]])
+        weight, name = numpy_helper.to_array(tensor).T, tensor.name
+        steps = np.abs(weight).max(0).clip(1e-12) / 127
+        # Unsigned, since AVX2 can overflow where signed weights meet unsigned activations.
+        parts = {
+            "levels": (weight / steps + 128).round().astype(np.uint8),
+            "steps": steps,
+            "zero": np.array(128, np.uint8),
+        }
+        graph.initializer.extend(numpy_helper.from_array(value, f"{name}.{key}") for key, value in parts.items())
+        x, step, zero, whole, real, scale = (f"{name}.{key}" for key in ("x", "step", "x0", "whole", "real", "scale"))
+        nodes += [
+            helper.make_node("DynamicQuantizeLinear", [node.input[0]], [x, step, zero]),
+            helper.make_node("MatMulInteger", [x, f"{name}.levels", zero, f"{name}.zero"], [whole]),
+            helper.make_node("Cast", [whole], [real], to=TensorProto.FLOAT),
+            helper.make_node("Mul", [step, f"{name}.steps"], [scale]),
+            helper.make_node("Mul", [real, scale], node.output),
+        ]
     graph.ClearField("node")
     graph.node.extend(nodes)
 
@@ -110,7 +160,8 @@ def graph_of(step: FlatStep, voice: Tensor) -> bytes:
     """`voice` is any `flat_voice`."""
     onnx, _ = (require(name, "Exporting", "export") for name in ("onnx", "onnxscript"))
     model = onnx.shape_inference.infer_shapes(_traced(step, voice).model_proto, data_prop=True)
-    _without_transforms(model.graph)
+    _replace_transforms(model.graph)
+    _in_8_bits(model.graph)
     _halve(model.graph)
     for part in (model.graph, *model.graph.node, *model.graph.input, *model.graph.output, *model.graph.initializer):
         part.ClearField("metadata_props")  # the tracer's notes name the exporting machine's files

@@ -123,6 +123,23 @@ def _lines_for(shape: Architecture, body: str) -> str:
     return re.sub(r"^{{ (with|without) (\w+) }}(.*\n)", kept, body, flags=re.MULTILINE)
 
 
+def _method(shape: Architecture) -> str:
+    if shape.network == "unet":
+        return (
+            "The paper's U-Net, a score network, moves a mel-spectrogram towards the target voice, and a small vocoder "
+            "turns it into sound."
+        )
+    sentences = [
+        "By default, with the sampler `fast`, an acoustic model predicts the target's mel-spectrogram from the source's",
+        "content and pitch. A post-filter sharpens it, and a small vocoder turns it into sound: no denoiser runs. `dpm`",
+        "is the paper's reverse diffusion and `dsm` its Langevin dynamics. In the bundled weights, their denoiser learned",
+        "mostly from that acoustic model's own mels.",
+        *["Without bottleneck features (BNF), `dsm` uses a network that is not a score of speech."]
+        * bool(shape.annealer_blocks),
+    ]
+    return "\n".join(sentences)
+
+
 def render_card(config: Config, repo_id: str | None) -> str:
     _, header, body = template("model_card.md").read_text(encoding="utf-8").split("---\n", 2)
     body = _lines_for(config.architecture, body)
@@ -138,6 +155,7 @@ def render_card(config: Config, repo_id: str | None) -> str:
     values = {
         "model": json.dumps(repo_id or "path/to/this/folder"),  # quoted as ruff formats the bundled card
         "voices": table(["id", "description"], [[voice.id, voice.description] for voice in config.voices]),
+        "method": _method(config.architecture),
         "figures": _figures(config.evaluation),
         "credits": "\n".join(credits) or "The recipe named no data sets.",
         "content_model": markdown(config.architecture.content_model),

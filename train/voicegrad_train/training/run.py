@@ -23,7 +23,7 @@ from voicegrad_hub.support.strict_tables import parse
 
 from ..stages import Stage
 
-RUN_FORMAT = 2
+RUN_FORMAT = 3
 
 
 def write_tensors(path: Path, tensors: dict[str, Tensor]) -> None:

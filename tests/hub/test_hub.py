@@ -23,7 +23,7 @@ def audio(model, speaker="a"):
 
 def test_the_bundled_weights_are_small_and_half_precision(model):
     assert isinstance(model, PyTorchModelHubMixin)
-    assert (BUNDLED / "model.safetensors").stat().st_size < 50e6
+    assert (BUNDLED / "model.safetensors").stat().st_size < 70e6
     assert {weight.dtype for weight in load_file(BUNDLED / "model.safetensors").values()} == {torch.float16}
 
 

@@ -40,7 +40,7 @@ def test_without_a_fit_gradio_the_oldest_release_that_will_do_is_named(monkeypat
         return installed
 
     monkeypatch.setattr(importlib.metadata, "version", version)
-    named = SpaceCard(space._card("me/voices", "")).data.sdk_version
+    named = SpaceCard(space._files("me/voices")["README.md"].decode()).data.sdk_version
     demo = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["optional-dependencies"]["demo"]
     assert named.count(".") == 2 and f"gradio>={named.removesuffix('.0')}" in demo
 

@@ -336,3 +336,11 @@ def test_glottal_closures_are_found_from_a_rough_pitch():
     phase, polarity = glottal_phase(wave, np.full(63, 130.0), np.full(63, True))
     assert polarity == -1
     assert np.abs((phase[37::125][8:-8] + 0.5) % 1 - 0.5).max() < 0.05
+
+
+def test_the_papers_recipes_are_taken_by_name(tmp_path, capsys, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert main(["fit", "paper-dpm", "--output", "out"]) == 1
+    assert "The corpus folder voices does not exist" in capsys.readouterr().err
+    assert main(["fit", "paper", "--output", "out"]) == 1
+    assert "paper-dpm-bnf, paper-dpm, paper-dsm-bnf, paper-dsm." in capsys.readouterr().err

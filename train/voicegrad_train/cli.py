@@ -16,9 +16,9 @@ _FIGURES = "mos dnsmos similarity identity leak cer mcd".split()
 
 
 def _fit(arguments: argparse.Namespace) -> None:
-    from .recipe import read_lineage
+    from .recipe import find_recipe, read_lineage
 
-    *parents, recipe = (each.shortened(arguments.steps) for each in read_lineage(arguments.recipe))
+    *parents, recipe = (each.shortened(arguments.steps) for each in read_lineage(find_recipe(arguments.recipe)))
 
     from .processes import join
     from .training.fit import fit
@@ -71,7 +71,9 @@ def _parser() -> argparse.ArgumentParser:
     model.add_argument("--model", metavar="M", help="a folder or a Hub id (default: the bundled model)")
 
     fit = commands.add_parser("fit", help="train a recipe, or go on with one")
-    fit.add_argument("recipe", type=Path, metavar="RECIPE", help="a TOML file")
+    fit.add_argument(
+        "recipe", type=Path, metavar="RECIPE", help="a TOML file, or one of the paper's by name, such as paper-dpm-bnf"
+    )
     fit.add_argument(
         "--output", type=Path, required=True, metavar="DIR", help="the checkpoint's folder; the run is kept inside"
     )

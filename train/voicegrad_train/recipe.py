@@ -75,6 +75,17 @@ class Recipe:
         return replace(self, stages=tuple(stages))
 
 
+def find_recipe(given: Path) -> Path:
+    """A file; or one of the paper's recipes, which are inside a wheel, and beside the package in a clone."""
+    if given.is_file() or given.suffix or len(given.parts) != 1:
+        return given
+    folders = (parent / "recipes" for parent in Path(__file__).parents[:2])
+    named = {file.stem: file for folder in folders for file in sorted(folder.glob("paper-*.toml"))}
+    if given.name not in named:
+        raise VoiceGradError(f"There is no recipe {given}. Give a TOML file, or one of: {', '.join(named)}.")
+    return named[given.name]
+
+
 def read_recipe(path: Path) -> Recipe:
     try:
         recipe = parse(Recipe, read_toml(path, _PATHS))

@@ -14,7 +14,7 @@ from .engine import Engine
 from .pipeline import Speech, convert_speech
 from .settings import Settings
 
-_ONE_PERSON = 0.8  # a cosine between two people's embeddings at which they are hardly two
+_ONE_PERSON = 0.88  # a cosine between two people's embeddings at which they are hardly two
 
 
 def hear_people(engine: Engine, wave: Samples) -> Voices:

@@ -163,6 +163,9 @@ def graph_of(step: FlatStep, voice: Tensor) -> bytes:
     _replace_transforms(model.graph)
     _in_8_bits(model.graph)
     _halve(model.graph)
+    used = {name for node in model.graph.node for name in node.input}
+    for tensor in [tensor for tensor in model.graph.initializer if tensor.name not in used]:
+        model.graph.initializer.remove(tensor)
     for part in (model.graph, *model.graph.node, *model.graph.input, *model.graph.output, *model.graph.initializer):
         part.ClearField("metadata_props")  # the tracer's notes name the exporting machine's files
     model.graph.ClearField("value_info")

@@ -2,6 +2,7 @@
 
 import json
 import re
+import textwrap
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -129,15 +130,15 @@ def _method(shape: Architecture) -> str:
             "The paper's U-Net, a score network, moves a mel-spectrogram towards the target voice, and a small vocoder "
             "turns it into sound."
         )
-    sentences = [
-        "By default, with the sampler `fast`, an acoustic model predicts the target's mel-spectrogram from the source's",
-        "content and pitch. A post-filter sharpens it, and a small vocoder turns it into sound: no denoiser runs. `dpm`",
-        "is the paper's reverse diffusion and `dsm` its Langevin dynamics. In the bundled weights, their denoiser learned",
-        "mostly from that acoustic model's own mels.",
-        *["Without bottleneck features (BNF), `dsm` uses a network that is not a score of speech."]
-        * bool(shape.annealer_blocks),
-    ]
-    return "\n".join(sentences)
+    words = (
+        "By default, with the sampler `fast`, an acoustic model predicts the target's mel-spectrogram from the "
+        "source's content and pitch. A post-filter sharpens it, and a small vocoder turns it into sound: no denoiser "
+        "runs. `dpm` is the paper's reverse diffusion and `dsm` its Langevin dynamics. In the bundled weights, their "
+        "denoiser learned mostly from that acoustic model's own mels."
+    )
+    if shape.annealer_blocks:
+        words += " Without bottleneck features (BNF), `dsm` uses a network that is not a score of speech."
+    return textwrap.fill(words, 120)
 
 
 def render_card(config: Config, repo_id: str | None) -> str:

@@ -8,7 +8,7 @@ from ...audio.mel import HOP, N_FFT, SAMPLE_RATE, Samples, power, stft
 NARROW = 5800  # Hz; speech that ends lower has lost its *s*, and much of what tells voices apart
 CLIPPED = 0.012  # of the samples
 _BAND = 16  # bins, or 250 Hz
-_FAINTEST, _MOVING = 52, 9  # dB: how far under the strongest band one may be, and how much it must vary, to hold speech
+_FAINTEST, _MOVING = 68, 9  # dB: how far under the strongest band one may be, and how much it must vary, to hold speech
 
 
 def bandwidth(wave: Samples) -> float:

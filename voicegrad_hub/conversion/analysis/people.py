@@ -18,9 +18,10 @@ _BLOCK = 8  # frames of speech that go to one person together
 _WINDOW = 12  # blocks that are heard together, to find the people
 _TRIES, _ROUNDS = 8, 3  # of k-means from new centres, and of following them
 _CHANGE, _IN_A_PAUSE = 1.1, 0.45  # the cost of a change of speaker, in cosines of a block
+_STRAY = 0.8  # seconds of speech whose embedding is as much the words' as the speaker's
 _LEAST_SECONDS = 1.5  # of speech, for somebody to be counted
-ALIKE, SURELY_APART = 0.68, 0.6  # cosines between two people's embeddings, above which they are counted as one
-STRANGERS = 0.58  # the same within a reference, whose clips may be from different days and microphones
+ALIKE, SURELY_APART = 0.74, 0.66  # cosines between two people's embeddings, above which they are counted as one
+STRANGERS = 0.6  # the same within a reference, whose clips may be from different days and microphones
 
 Turn = tuple[float, float, int]
 
@@ -124,7 +125,9 @@ class Voices:
             first, last = self._frames[block][-1], self._frames[block + 1][0]
             first, last = (first + 1, last + 1) if last - first > _BLOCK else (max(first - 3, 1), last + 4)
             who[first + quiet[first:last].argmin() :] = path[block + 1]
-        centres = _unit(_sums(self._blocks, path, path.max() + 1))
+        # The words of a short turn pull its embedding away from its speaker's, which makes anyone seem unlike.
+        seconds = np.bincount(path, [len(block) for block in self._frames]) / SECOND
+        centres = _unit(_sums(self._blocks, path, len(seconds))) * np.sqrt(1 + _STRAY / seconds)[:, None]
         return People(who, self._speech, float(np.triu(centres @ centres.T, 1).max()))
 
     def estimated(self, alike: float = ALIKE) -> People:

@@ -1,6 +1,7 @@
 """The Live tab's socket, without a browser."""
 
 import json
+import shutil
 import threading
 import time
 from functools import partial
@@ -13,7 +14,7 @@ from starlette.applications import Starlette
 from websockets import ConnectionClosed
 from websockets.sync.client import connect
 
-from helpers import LIVE, RATE
+from helpers import LIVE, RATE, ROOT
 from voicegrad_hub.audio.pcm import from_pcm, to_pcm
 from voicegrad_hub.conversion.live.stream import Stream
 from voicegrad_hub.demo import live as server
@@ -129,3 +130,14 @@ def test_the_capacity_is_measured_unless_it_is_given(tiny_model, monkeypatch):
     monkeypatch.setenv("VOICEGRAD_LIVE_STREAMS", "many")
     with pytest.raises(server.VoiceGradError, match="whole number"):
         server.LiveServer(tiny_model(**LIVE))
+
+
+def test_an_own_voice_needs_consent_and_a_file_that_was_uploaded(model, tmp_path, monkeypatch):
+    monkeypatch.setenv("VOICEGRAD_LIVE_STREAMS", "1")
+    (uploads := tmp_path / "uploads").mkdir()
+    sample = ROOT / "tests/formats/voice-1/woman.voice"
+    asked = {"voice": "mine", "file": str(shutil.copy(sample, uploads)), "agreed": True}
+    assert server.LiveServer(model, uploads)._voice(asked).seconds > 2
+    for folder, change in ((None, {}), (uploads, {"agreed": 1}), (uploads, {"file": str(sample)}), (uploads, {"file": 3})):
+        with pytest.raises(server._Refusal):
+            server.LiveServer(model, folder)._voice({**asked, **change})

@@ -149,7 +149,7 @@ def test_a_recipe_trains_the_one_that_it_starts_from(project):
 
 
 def test_the_bundled_recipe_starts_from_nothing_and_ends_in_the_bundled_shape():
-    lineage = read_lineage(ROOT / "train/recipes/voicegrad.toml")
+    lineage = read_lineage(ROOT / "train/recipes/bundled.toml")
     assert lineage[0].start_from is None
     shape = reduce(lambda parent, own: grown_to(own, parent), [recipe.model for recipe in lineage if recipe.model])
     assert shape == read_config(BUNDLED / "config.json").architecture

@@ -73,7 +73,8 @@ def _from_this_site(socket: WebSocket) -> bool:
 
 async def _receive(socket: WebSocket) -> dict[str, Any] | bytes:
     try:
-        message = await asyncio.wait_for(socket.receive(), IDLE_SECONDS)
+        async with asyncio.timeout(IDLE_SECONDS):  # `wait_for` can swallow a cancellation, and the call would go on
+            message = await socket.receive()
     except TimeoutError:
         raise _Refusal(_DONE, f"No sound came for {IDLE_SECONDS:g} seconds.") from None
     if message["type"] == "websocket.disconnect":
@@ -130,7 +131,8 @@ class _Call:
 
     async def _send(self, **message: str | bytes) -> None:
         try:
-            await asyncio.wait_for(self.socket.send({"type": "websocket.send", **message}), IDLE_SECONDS)
+            async with asyncio.timeout(IDLE_SECONDS):
+                await self.socket.send({"type": "websocket.send", **message})
         except TimeoutError:
             raise _Refusal(_POLICY, "The connection is too slow for live sound.") from None
         except RuntimeError:  # it closed while the step was worked out
@@ -168,7 +170,7 @@ class LiveServer:
     async def _admit(self, socket: WebSocket) -> None:
         if not _from_this_site(socket):
             raise _Refusal(
-                _POLICY, "Live conversion serves only this site's own page, and those in VOICEGRAD_LIVE_ORIGINS."
+                _POLICY, "Live conversion serves only this site's own page."
             )
         if not isinstance(request := await _receive(socket), dict):
             raise _Refusal(_MALFORMED, "The first message must name a voice and a sample_rate.")

@@ -138,6 +138,11 @@ def test_an_own_voice_needs_consent_and_a_file_that_was_uploaded(model, tmp_path
     sample = ROOT / "tests/formats/voice-1/woman.voice"
     asked = {"voice": "mine", "file": str(shutil.copy(sample, uploads)), "agreed": True}
     assert server.LiveServer(model, uploads)._voice(asked).seconds > 2
-    for folder, change in ((None, {}), (uploads, {"agreed": 1}), (uploads, {"file": str(sample)}), (uploads, {"file": 3})):
+    for folder, change in (
+        (None, {}),
+        (uploads, {"agreed": 1}),
+        (uploads, {"file": str(sample)}),
+        (uploads, {"file": 3}),
+    ):
         with pytest.raises(server._Refusal):
             server.LiveServer(model, folder)._voice({**asked, **change})

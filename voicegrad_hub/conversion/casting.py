@@ -42,6 +42,10 @@ def cast(engine: Engine, wave: Samples, places: int) -> People:
     return people
 
 
+def _scaled(advance: Callable[[float], None], part: float) -> Callable[[float], None]:
+    return lambda share: advance(share * part)
+
+
 def convert_people(
     engine: Engine,
     voices: Sequence[Settings | None],
@@ -61,8 +65,8 @@ def convert_people(
     for person, voice in enumerate(voices):
         if not voice or not len(frames := np.flatnonzero(who == person)):
             continue
-        recording, part = analyse(engine, rows[frames].ravel()[:-1], one_person=True), len(frames) / total
-        speech = convert_speech(engine, voice, recording, generator, keep_steps, lambda x, k=part: advance(x * k))  # type: ignore[misc]
+        recording = analyse(engine, rows[frames].ravel()[:-1], one_person=True)
+        speech = convert_speech(engine, voice, recording, generator, keep_steps, _scaled(advance, len(frames) / total))
         own = np.append(speech.wave, np.float32(0)).reshape(-1, HOP)
         fade = np.linspace(0, 1, HOP // 2, dtype=np.float32)
         joins = np.flatnonzero(np.diff(frames) > 1)

@@ -1,7 +1,7 @@
 """A source from end to end: its voice is taken out, converted, and put back with whatever is to be kept."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from itertools import pairwise
 
 import numpy as np
@@ -50,6 +50,19 @@ def _finer_than_16_bits(audio: Samples) -> bool:
     return bool((audio[:: len(audio) // 50_000 + 1] * 32768 % 1).any())
 
 
+def _put_back(
+    sound: Sound, rate: int, here: slice, keeps_background: bool, replacement: Replacement, voice: Iterable[Samples]
+) -> tuple[Samples, Samples | None, Origin]:
+    """The source at `rate`, with the new voice in the samples `here`; and all of that but the voice, if it is kept."""
+    audio = sound.as_recorded(rate)
+    origin = Origin(sound.name, sound.footage(), rate == sound.rate, _finer_than_16_bits(audio))
+    background = audio.copy() if keeps_background else None
+    remix(audio[here], None if background is None else background[here], rate, sound.weights, replacement, voice)
+    if audio.shape[1] > 1:
+        return audio, background, origin
+    return audio[:, 0], None if background is None else background[:, 0], origin
+
+
 def convert(
     engine: Engine, scope: Scope, sound: Sound, keep_steps: bool, advance: Callable[[float], None]
 ) -> Conversion:
@@ -73,11 +86,8 @@ def convert(
         speech = convert_people(engine, scope.voices, wave, who, generator, keep_steps, converting)
     else:
         recording = analyse(engine, wave)
-        speaking, turns, converted = (
-            recording.dynamics.speech,
-            recording.dynamics.turns,
-            np.ones(len(recording.gain), bool),
-        )
+        speaking, turns = recording.dynamics.speech, recording.dynamics.turns
+        converted = np.ones(len(speaking), bool)
         speech = convert_speech(engine, scope.settings, recording, generator, keep_steps, converting)
         del recording
     # The mels line up with the whole source, and are silent where none of it was worked on.
@@ -98,13 +108,8 @@ def convert(
     start, end = scope.between or (0, math.inf)
     spans = _spans(converted, start - first if start else -math.inf, end - first if end < sound.seconds else math.inf)
     rate = scope.sample_rate or sound.rate
-    audio, here = sound.as_recorded(rate), slice(first * rate, last * rate)
-    origin = Origin(sound.name, sound.footage(), rate == sound.rate, _finer_than_16_bits(audio))
-    background = audio.copy() if scope.keeps_background else None
     voice = blocks_at_rate(engine, speech.wave, rate, generator, lambda share: advance(share * _REMIXING))
-    replacement = Replacement(spans, speaking, turns, mask)
-    remix(audio[here], None if background is None else background[here], rate, sound.weights, replacement, voice)
-    if audio.shape[1] == 1:
-        audio, background = audio[:, 0], None if background is None else background[:, 0]
+    replacement, here = Replacement(spans, speaking, turns, mask), slice(first * rate, last * rate)
+    audio, background, origin = _put_back(sound, rate, here, scope.keeps_background, replacement, voice)
     advance(1)
     return Conversion(audio, rate, mels[-1], mels[0], steps, background, origin)

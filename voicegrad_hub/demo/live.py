@@ -169,9 +169,7 @@ class LiveServer:
 
     async def _admit(self, socket: WebSocket) -> None:
         if not _from_this_site(socket):
-            raise _Refusal(
-                _POLICY, "Live conversion serves only this site's own page."
-            )
+            raise _Refusal(_POLICY, "Live conversion serves only this site's own page.")
         if not isinstance(request := await _receive(socket), dict):
             raise _Refusal(_MALFORMED, "The first message must name a voice and a sample_rate.")
         if self.calls >= self.capacity:

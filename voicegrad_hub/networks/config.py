@@ -43,7 +43,7 @@ class Architecture:
     annealer_blocks: int = at_least(0, 0, 64)  # without any, DSM without BNF uses the denoiser, and loses many words
     top_band_blocks: int = at_least(0, 0, 64)  # without any, there is nothing above 8 kHz
     whispers: bool = False  # whether it was trained to keep a whisper, and not to voice it
-    live_blocks: int = at_least(0, 0, 64)  # the listener's; without any, there is no stream
+    live_blocks: int = at_least(0, 0, 64)  # the streaming encoder's; without any, there is no stream
     separator_blocks: int = at_least(0, 0, 64)  # without any, music is taken for speech, and cannot be kept
     diarizer_blocks: int = at_least(0, 0, 64)  # without any, people cannot be told apart
 

@@ -38,7 +38,7 @@ class Passage(NamedTuple):
     voiced: Tensor
     wave: Tensor  # (frames, HOP)
     seconds: float  # of speech
-    room: float  # how much the cleaner changed the mel, as a mean of log10 magnitudes
+    room: float  # how much the mel enhancer changed the mel, as a mean of log10 magnitudes
 
 
 def listed(reference: Source | Sequence[Source]) -> Sequence[Source]:
@@ -87,7 +87,8 @@ class _Frames(NamedTuple):
     voiced: Tensor
     speech: Tensor
     wave: Tensor
-    clipped: Tensor  # the `clipped_share` of the stretch that it is from
+    clipped: Tensor  # the `clipped_share` of the stretch that it is from,
+    room: Tensor  # and how much the enhancer changed that
     place: Tensor  # in the recordings, end to end
 
     def where(self, kept: np.ndarray) -> "_Frames":
@@ -104,7 +105,9 @@ def _speech_in(engine: Engine, wave: Samples, start: int) -> _Frames:
     levelled = frames * torch.from_numpy(recording.gain).float()[:, None]
     flags = torch.from_numpy(recording.dynamics.voiced), torch.from_numpy(speech)
     clipped, place = torch.full((len(mel),), clipped_share(wave, speech)), start // HOP + torch.arange(len(mel))
-    return _Frames(mel, clean, *recording.pitch, *flags, levelled, clipped, place).where(widen(speech, _PAUSE))
+    kept = widen(speech, _PAUSE)
+    room = (clean - mel)[torch.from_numpy(kept)].abs().mean().expand(len(mel))
+    return _Frames(mel, clean, *recording.pitch, *flags, levelled, clipped, room, place).where(kept)
 
 
 def _one_person(engine: Engine, frames: _Frames, several: bool) -> tuple[_Frames, list[str]]:
@@ -160,5 +163,5 @@ def gather_speech(engine: Engine, waves: Sequence[Samples], most: float = MOST_S
         )
     for fault in [] if again else faults + _poor_sound(frames):
         warnings.warn(fault, VoiceGradWarning, stacklevel=3)
-    room = float((frames.clean - frames.heard).abs().mean())
+    room = float(frames.room[frames.speech].double().mean())
     return Passage(frames.clean, Pitch(frames.f0, frames.voicing), frames.voiced, frames.wave, seconds, room)

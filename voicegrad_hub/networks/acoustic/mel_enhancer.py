@@ -1,4 +1,4 @@
-"""The cleaner: a reference's mel as it would be without its room's echo and noise."""
+"""The mel enhancer: a reference's mel as it would be without its room's echo and noise."""
 
 import torch
 from torch import Tensor, nn

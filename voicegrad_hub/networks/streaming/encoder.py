@@ -19,7 +19,7 @@ RECENT = 32  # frames, from which the running means can start again
 _SHORT = 400  # samples in each of a frame's two short windows
 _STACKED = 3  # frames that the inlet reads, of which the last is one of the LOOKAHEAD
 _MEMORY = 6 * SAMPLE_RATE / HOP  # frames after which a sound counts 1/e as much in the running means
-_DEPTH = 5  # how far under the running level the listener hears, in log10 magnitude
+_DEPTH = 5  # how far under the running level the encoder hears, in log10 magnitude
 
 
 class Sound(NamedTuple):
@@ -37,7 +37,7 @@ class Sound(NamedTuple):
 class Heard(NamedTuple):
     """Each is (batch, frames, ...), and LOOKAHEAD frames late."""
 
-    content: Tensor  # what the score network's inlets would make of Whisper's features
+    content: Tensor  # what the acoustic model's inlets would make of Whisper's features
     classes: Tensor  # this and the rest are logits
     voicing: Tensor
     speech: Tensor

@@ -1,7 +1,7 @@
 """Lends a stream's mel some of the source's own formant movements.
 
-The listener is small and cannot wait for the end of a word, so where it is unsure the talker mumbles. The source does
-not. Only what changes within a syllable or two is taken, since the steady part is the speaker and the room.
+The streaming encoder is small and cannot wait for the end of a word, so where it is unsure the decoder mumbles. The
+source does not. Only what changes within a syllable or two is taken, since the steady part is the speaker and the room.
 """
 
 from functools import cache
@@ -53,7 +53,7 @@ class FormantBypass(nn.Module):
         self.outlet = zero_linear(width // 2, N_MELS)
 
     def forward(self, mel: Tensor, source: Tensor, hidden: Tensor, memory: Memory) -> Tensor:
-        """The talker's log10 mel and hidden frames, and the source's mel `in_the_voices_throat`."""
+        """The decoder's log10 mel and hidden frames, and the source's mel `in_the_voices_throat`."""
         moving = movement(source - mel, memory)
         clues = self.inlet(torch.cat([hidden.float(), source - mel, 2 * moving], dim=-1))
         return mel + formants(moving * (self.outlet(nn.functional.gelu(clues)).float() - 0.7).sigmoid())

@@ -40,10 +40,10 @@ class ConversionObjective(EncoderLosses[ConversionBatch]):
     stage: ConversionStage
 
     def __init__(
-        self, networks: Networks, data: TrainingData, stage: ConversionStage, hearing: PerceptualLosses
+        self, networks: Networks, data: TrainingData, stage: ConversionStage, perceptual: PerceptualLosses
     ) -> None:
         super().__init__(networks, data, stage, without_content=0)
-        self.hearing, self.spoken = hearing, data.where(lambda clip: clip.manner == "spoken")
+        self.perceptual, self.spoken = perceptual, data.where(lambda clip: clip.manner == "spoken")
         self.targets = Targets(self.spoken)
         self.before = copy.deepcopy(self.acoustic).requires_grad_(False)
 
@@ -74,4 +74,4 @@ class ConversionObjective(EncoderLosses[ConversionBatch]):
         drift = (centre - before) * self.networks.statistics.std
         losses["drift"] = self.stage.drift_weight * (drift - _FREE * articulation(drift, speech)).abs().mean()
         mel = torch.stack([postfilter(each) for each in self.networks.statistics.restore(centre)])
-        return losses | self.hearing.losses(mel, f0, wave.flatten(1), speech, batch.targets.crops)
+        return losses | self.perceptual.losses(mel, f0, wave.flatten(1), speech, batch.targets.crops)

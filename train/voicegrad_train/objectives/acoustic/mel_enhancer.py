@@ -1,4 +1,4 @@
-"""The cleaner learns to take a room's echo and noise out of a mel, and to leave a clean one as it is."""
+"""The mel enhancer learns to take a room's echo and noise out of a mel, and to leave a clean one as it is."""
 
 import numpy as np
 import torch

@@ -10,8 +10,7 @@ from torch import Tensor, nn
 from voicegrad_hub.conversion.postfilter import postfilter
 from voicegrad_hub.networks.acoustic.pitch import Pitch, pitch_input
 from voicegrad_hub.networks.bundle import Networks
-from voicegrad_hub.networks.streaming import decoder as talker
-from voicegrad_hub.networks.streaming import encoder as listener
+from voicegrad_hub.networks.streaming import decoder, encoder
 from voicegrad_hub.networks.streaming.encoder import Sound
 from voicegrad_hub.networks.streaming.formant_bypass import formants, in_the_voices_throat, movement
 
@@ -35,11 +34,11 @@ class LiveObjective(StreamingEncoderLosses[LiveBatch]):
     stage: LiveStage
 
     def __init__(
-        self, networks: Networks, data: TrainingData, stage: LiveStage, hearing: PerceptualLosses | None = None
+        self, networks: Networks, data: TrainingData, stage: LiveStage, perceptual: PerceptualLosses | None = None
     ) -> None:
         super().__init__(networks, data, stage)
         assert networks.talker
-        self.talker, self.hearing, self.targets = networks.talker, hearing, Targets(data)
+        self.talker, self.perceptual, self.targets = networks.talker, perceptual, Targets(data)
 
     def parts(self) -> dict[str, nn.Module]:
         return {"listener": self.listener, "talker": self.talker}
@@ -67,13 +66,13 @@ class LiveObjective(StreamingEncoderLosses[LiveBatch]):
             lent = formants(movement(in_the_voices_throat(sources.mel, rise) - mel, {}))
             mel = statistics.normalise(mel + self.stage.lent * F.avg_pool1d(sources.speech, 5, 1, 2)[..., None] * lent)
 
-        # From here on the listener's lateness is taken out, and the talker's is left.
-        own = slice(listener.LOOKAHEAD, None)
-        f0 = late(f0, listener.LOOKAHEAD)
+        # From here on the encoder's lateness is taken out, and the decoder's is left.
+        own = slice(encoder.LOOKAHEAD, None)
+        f0 = late(f0, encoder.LOOKAHEAD)
         pitch = pitch_input(Pitch(f0, heard.voicing[:, own].detach().sigmoid()))
         said = self.talker(heard.content[:, own], pitch, voice, {})
-        our_hidden, our_mel = (part[:, talker.LOOKAHEAD :] for part in said)
-        lateness = listener.LOOKAHEAD + talker.LOOKAHEAD
+        our_hidden, our_mel = (part[:, decoder.LOOKAHEAD :] for part in said)
+        lateness = encoder.LOOKAHEAD + decoder.LOOKAHEAD
         weight = late(sources.known * (0.4 + 0.6 * F.max_pool1d(sources.speech, 7, 1, 3)), lateness)[..., None]
         weight = weight / weight.mean().clamp_min(0.1)
         source = in_the_voices_throat(Sound(sources.timbre, sources.harmonics).mel[:, 1 : 1 - lateness], rise)
@@ -82,11 +81,11 @@ class LiveObjective(StreamingEncoderLosses[LiveBatch]):
         losses["mel"] = 4 * (error.abs().mean() + F.avg_pool1d(error, 6, 2).abs().mean())
         losses["hidden"] = ((our_hidden - late(hidden, lateness)).square() * weight).mean()
 
-        mel, f0 = statistics.restore(our_mel), late(f0, talker.LOOKAHEAD)
-        if self.hearing:
+        mel, f0 = statistics.restore(our_mel), late(f0, decoder.LOOKAHEAD)
+        if self.perceptual:
             rows = slice(self.stage.conversions)
             wave, speech = late(sources.wave[rows], lateness).flatten(1), late(sources.speech[rows], lateness)
-            losses |= self.hearing.losses(mel[rows], f0[rows], wave, speech, batch.targets.crops[rows])
+            losses |= self.perceptual.losses(mel[rows], f0[rows], wave, speech, batch.targets.crops[rows])
 
         rows = slice(max(round(_VOCODED * len(f0)), 1))
         mel, f0 = mel[rows].detach(), f0[rows]

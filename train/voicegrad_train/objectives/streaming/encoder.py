@@ -1,4 +1,4 @@
-"""The live listener learns the score network's reading of Whisper's features, the pitch, and what is speech."""
+"""The streaming encoder learns the acoustic model's reading of Whisper's features, the pitch, and what is speech."""
 
 from typing import NamedTuple
 
@@ -81,7 +81,7 @@ class StreamingEncoderLosses(Objective[Batch]):
         return [*(part[0, lead:] for part in heard), *truth, clean.view(frames, HOP)]
 
     def listen(self, batch: Overheard) -> tuple[Heard, Tensor, dict[str, Tensor]]:
-        """What the listener hears, the content that it should have heard, and its losses."""
+        """What the encoder hears, the content that it should have heard, and its losses."""
         heard = self.listener(Sound(batch.timbre, batch.harmonics), {})
         with torch.no_grad():
             wanted = self.teacher.content_inlets(batch.content).float()

@@ -1,4 +1,4 @@
-"""What a stranger's recording may have been through: another throat, microphone, room and codec."""
+"""What a stranger's recording may have been through: another vocal tract, microphone, room and codec."""
 
 import io
 

@@ -28,7 +28,7 @@ class Treatment(NamedTuple):
     """What is computed from a recording."""
 
     views: int
-    # The first view is the clip itself, or else it too is from another throat, and silent ends are trimmed.
+    # The first view is the clip itself, or else it too has shifted pitch and formants, and no silent ends.
     own_view: bool = True
     # A crowd's clip has no glottal phase, which takes long, and any of its views may be from a poor place.
     crowd: bool = False
@@ -100,7 +100,7 @@ class Extractor:
         return self.encoder(torch.from_numpy(heard).to(device), centres).cpu()
 
     def _view(self, piece: Samples, view: int, treatment: Treatment, median_f0: float, rng: Generator) -> Tensor:
-        """The same words from another throat in another place, so that the voice must come from the speaker's code."""
+        """Of a copy with shifted pitch and formants, in a room, so that the voice must come from its code."""
         if treatment.own_view and not view:
             return self._content(piece, piece)
         towards_other_sex = 1 if median_f0 < 155 else -1

@@ -6,6 +6,7 @@ import warnings
 
 import numpy as np
 import pytest
+import soundfile
 import soxr
 import torch
 from hypothesis import given
@@ -103,7 +104,7 @@ def test_the_commands(model, her, file, tmp_path, capsys, monkeypatch):
     assert cli.main(["learn-voice", str(file), "--output", "copy.voice"]) == 1
     assert cli.main(["learn-voice", str(file), "--output", "nameless"]) == 1
     assert cli.main(["convert", str(examples.GREETING), "--reference=copy.voice", "--seed=0", "--output=a.wav"]) == 0
-    np.testing.assert_allclose(reference.read_reference("a.wav")[0], said(model, her), atol=2e-3)
+    np.testing.assert_allclose(soundfile.read("a.wav")[0], said(model, her), atol=1e-4)
     assert cli.main(["learn-voice", "copy.voice", "--name=zelda", "--description=Unmistakable", "--output=more"]) == 0
     assert cli.main(["remove-voice", "zelda", "--model=more", "--output=more"]) == 1
     assert cli.main(["remove-voice", "zelda", "--model=more", "--output=fewer"]) == 0
@@ -138,13 +139,16 @@ def test_removing_any_voice_leaves_the_others(tiny_model, shape, gone):
         fewer.without_voice(gone)
 
 
-@pytest.mark.parametrize("case", ["telephone", "11 kHz", "hissing telephone", "clipped", "clipped and turned down"])
+@pytest.mark.parametrize(
+    "case", ["telephone", "11 kHz", "hissing telephone", "compressed telephone", "clipped", "clipped and turned down"]
+)
 def test_a_poor_reference_is_named_with_what_to_do(model, woman, case):
     rng, clipped = np.random.default_rng(0), (woman / np.quantile(np.abs(woman), 0.95)).clip(-1, 1)
     wave = {
         "telephone": lambda: augment.band_limit(woman, 300, 3400),
         "11 kHz": lambda: soxr.resample(soxr.resample(woman, RATE, 11_025), 11_025, RATE),
         "hissing telephone": lambda: augment.add_noise(augment.band_limit(woman, 300, 3400), rng, 35, 0),
+        "compressed telephone": lambda: augment.through_opus(augment.band_limit(woman, 300, 3400), 12_000),
         "clipped": lambda: clipped,
         "clipped and turned down": lambda: 0.2 * augment.through_opus(clipped, 64_000),
     }[case]()
@@ -153,6 +157,15 @@ def test_a_poor_reference_is_named_with_what_to_do(model, woman, case):
     ) as caught:
         passage(model, wave)
     assert len(caught) == 1
+
+
+@pytest.mark.filterwarnings("ignore:The reference is narrow")
+@pytest.mark.parametrize("rate", [8000, 11_025])
+def test_a_narrow_reference_gets_its_upper_band(model, woman, rate):
+    narrow = soxr.resample(soxr.resample(woman, RATE, rate), rate, RATE)
+    whole, filled = (passage(model, wave).mel[:, -6:] for wave in (woman, narrow))
+    assert float(filled.mean()) == pytest.approx(float(whole.mean()), abs=0.6)  # log10, so 12 dB
+    assert filled.mean(-1).std() > 0.5 * whole.mean(-1).std()
 
 
 def test_of_two_people_the_one_who_speaks_most_is_learned(model, man, woman):

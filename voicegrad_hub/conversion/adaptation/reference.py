@@ -19,6 +19,7 @@ from ..analysis.people import STRANGERS, Voices, times
 from ..analysis.recording import Recording, analyse, source_mel
 from ..analysis.separation import separate
 from ..engine import Engine
+from .bandwidth_extension import extend
 from .faults import CLIPPED, NARROW, bandwidth, clipped_share
 from .voice_files import holds_a_voice, read_voice
 
@@ -128,12 +129,12 @@ def _one_person(engine: Engine, frames: _Frames, several: bool) -> tuple[_Frames
     ]
 
 
-def _poor_sound(frames: _Frames) -> list[str]:
+def _poor_sound(frames: _Frames, highest: float) -> list[str]:
     found = []
-    if (highest := bandwidth(frames.wave.flatten().numpy())) < NARROW:
+    if highest < NARROW:
         found.append(
             f"The reference is narrow-band, as from a telephone: it has nothing above about {highest / 1000:.1f} kHz. "
-            "The voice will be dull and unlike its owner. Record them directly, at 16 kHz or more."
+            "The rest is guessed, so the voice will be less like its owner. Record them directly, at 16 kHz or more."
         )
     if frames.clipped.mean() > CLIPPED:
         found.append(
@@ -161,7 +162,11 @@ def gather_speech(engine: Engine, waves: Sequence[Samples], most: float = MOST_S
             f"Found {int(10 * seconds) / 10} seconds of speech{' by one person' * bool(faults)} in the reference, "
             f"and a voice needs at least {LEAST_SECONDS}. Silence, music and whispers don't count."
         )
-    for fault in [] if again else faults + _poor_sound(frames):
+    highest = bandwidth(frames.wave.flatten().numpy())
+    for fault in [] if again else faults + _poor_sound(frames, highest):
         warnings.warn(fault, VoiceGradWarning, stacklevel=3)
     room = float(frames.room[frames.speech].double().mean())
-    return Passage(frames.clean, Pitch(frames.f0, frames.voicing), frames.voiced, frames.wave, seconds, room)
+    mel, pitch = frames.clean, Pitch(frames.f0, frames.voicing)
+    if highest < NARROW:
+        mel = extend(engine, mel, pitch, frames.voiced, frames.wave, highest)
+    return Passage(mel, pitch, frames.voiced, frames.wave, seconds, room)

@@ -2,7 +2,7 @@
 
 import math
 import re
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -21,7 +21,7 @@ def _as_a_product(graph: "GraphProto", node: "NodeProto", size: int) -> list["No
     from onnx import TensorProto, helper, numpy_helper
 
     inverse, name = any(each.name == "inverse" and each.i for each in node.attribute), node.output[0]
-    bins, nodes = np.arange(size // 2 + 1).repeat(2), []
+    bins, nodes = np.arange(size // 2 + 1).repeat(2), list["NodeProto"]()
 
     def constant(value: np.ndarray) -> str:
         graph.initializer.append(numpy_helper.from_array(value, key := f"{name}.c{len(graph.initializer)}"))
@@ -50,7 +50,7 @@ def replace_transforms(graph: "GraphProto") -> None:
     """Runtimes are slow at a length that is no power of two, and older ones lack the real inverse."""
     from onnxscript import ir
 
-    known = ir.from_proto(graph)
+    known: Any = ir.serde.deserialize_graph(graph)  # every shape in it is a number
     sizes = {}
     for node in known:
         if node.op_type == "DFT":
@@ -115,7 +115,12 @@ def halve(graph: "GraphProto") -> None:
 
 def tidy(graph: "GraphProto") -> None:
     """Drop what nothing reads, and the tracer's notes, which name the exporting machine's files."""
-    used = {name for node in graph.node for name in node.input}
+    used = {output.name for output in graph.output}
+    for index, node in reversed(list(enumerate(graph.node))):
+        if used.isdisjoint(node.output):
+            del graph.node[index]
+        else:
+            used.update(node.input)
     for tensor in [tensor for tensor in graph.initializer if tensor.name not in used]:
         graph.initializer.remove(tensor)
     for part in (graph, *graph.node, *graph.input, *graph.output, *graph.initializer):

@@ -95,9 +95,9 @@ def test_converting_in_pieces_scores_like_converting_whole(model, woman, monkeyp
         assert decibels(joined[join]) == pytest.approx(decibels(whole[join]), abs=2)
 
 
-def test_the_vocoders_pulses_run_on_across_a_join(model, monkeypatch):
-    vowel = model.mel((RATE, np.random.default_rng(0).normal(0, 1e-3, RATE) + 0.1 * (np.arange(RATE) * 137 / RATE % 1)))
-    mel = np.tile(vowel[:, 30:31], 400)
+def test_the_vocoders_pulses_run_on_across_a_join(model, man, monkeypatch):
+    speech = model.mel((RATE, man))
+    mel = np.tile(speech[:, [speech[3:25].mean(0).argmax()]], 400)  # the loudest vowel, held
     whole = model.vocode(mel)
     monkeypatch.setattr(pieces, "PIECE", 150)
     joined = model.vocode(mel)

@@ -60,7 +60,8 @@ def _live(arguments: argparse.Namespace) -> None:
 
     voices = [(arguments.reference.stem, voice)] if arguments.reference else []
     voices += [(id, id) for id in model.speakers]
-    desk = Desk(stream, voices, 0 if arguments.reference else model.speakers.index(voice), arguments.pitch_shift)
+    first = model.speakers.index(voice) if isinstance(voice, str) else 0
+    desk = Desk(stream, voices, first, arguments.pitch_shift)
 
     microphone = None if piped_in else Microphone(arguments.input_device, rate)
     outputs = [] if piped_out else [arguments.output_device]

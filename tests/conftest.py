@@ -11,6 +11,7 @@ import torch
 from hypothesis import settings
 from safetensors.torch import save_file
 
+import browsers
 from helpers import tiny_architecture
 from stand_in_hub import StandInHub
 from voicegrad_hub import VoiceGrad, examples
@@ -73,4 +74,10 @@ def tiny_model(tiny_whisper):
 @pytest.fixture
 def hub(tmp_path):
     with StandInHub(tmp_path / "hub-home") as running:
+        yield running
+
+
+@pytest.fixture(scope="module")
+def browser(tmp_path_factory, woman):
+    with browsers.chromium(tmp_path_factory.mktemp("microphone"), woman) as running:
         yield running

@@ -51,12 +51,6 @@ def url(home, elsewhere):
         yield address
 
 
-@pytest.fixture(scope="module")
-def browser(tmp_path_factory, woman):
-    with browsers.chromium(tmp_path_factory.mktemp("microphone"), woman) as running:
-        yield running
-
-
 @pytest.fixture
 def blank(browser):
     with browser.new_context(viewport={"width": 375, "height": 667}) as context:

@@ -189,12 +189,6 @@ def url(folder):
         server.shutdown()
 
 
-@pytest.fixture(scope="module")
-def browser(tmp_path_factory, woman):
-    with browsers.chromium(tmp_path_factory.mktemp("microphone"), woman) as running:
-        yield running
-
-
 @pytest.fixture
 def page(browser):
     with browser.new_context(viewport={"width": 360, "height": 740}) as context:

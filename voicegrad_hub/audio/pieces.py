@@ -24,6 +24,11 @@ class Piece(NamedTuple):
     def seen(self) -> slice:
         return slice(self.start, self.stop)
 
+    @property
+    def own(self) -> slice:
+        """The frames that it answers for, among those that it sees."""
+        return slice(self.first - self.start, self.last - self.start)
+
     def add(self, whole: Tensor, part: Tensor, scale: int = 1) -> None:
         """Fade this piece's result into `whole`, along axis 0, which has `scale` entries a frame."""
         position = torch.arange(len(part)) / scale

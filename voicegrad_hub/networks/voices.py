@@ -66,6 +66,12 @@ def from_a_clip(networks: Networks) -> list[bool]:
     return refinements[:, : networks.speakers.refinement_sizes[0]].any(-1).tolist()
 
 
+def trained_voices(networks: Networks, by: Tensor) -> list[int]:
+    """The voices that are not from a clip, or all if there are none, in the order of their values in `by`."""
+    order, learned = by.argsort().tolist(), from_a_clip(networks)
+    return [voice for voice in order if not learned[voice]] or order
+
+
 def added_later(config: Config, networks: Networks) -> list[str]:
     """The ids of the voices that the checkpoint was not trained with."""
     trained = len(config.voices) - config.added_voices

@@ -6,7 +6,7 @@ from torch import Tensor
 from ...audio.mel import band_edges
 from ...audio.pieces import split
 from ...networks.acoustic.pitch import Pitch, pitch_input
-from ...networks.voices import from_a_clip
+from ...networks.voices import trained_voices
 from ..engine import Engine
 
 _VOICES = 3  # that are blended, so that the speaker takes on no one's sound
@@ -16,8 +16,7 @@ _MATCHED, _FADE = 1000, 300  # Hz: below the seam, where the levels are made equ
 
 def _nearest_voices(engine: Engine, median: Tensor) -> Tensor:
     distance = (engine.networks.pitch_range[:, 0].cpu() / median).log().abs()
-    by_pitch, learned = distance.argsort().tolist(), from_a_clip(engine.networks)
-    nearest = ([voice for voice in by_pitch if not learned[voice]] or by_pitch)[:_VOICES]
+    nearest = trained_voices(engine.networks, by=distance)[:_VOICES]
     return torch.eye(len(distance))[nearest].mean(0, keepdim=True).to(engine.device)
 
 
@@ -29,7 +28,7 @@ def extend(engine: Engine, mel: Tensor, pitch: Pitch, voiced: Tensor, wave: Tens
         content = engine.content(wave[piece.seen].flatten()[:-1])[None]
         given = pitch_input(Pitch(*(curve[None, piece.seen].to(engine.device) for curve in pitch)))
         said = networks.statistics.restore(networks.acoustic(voice, content, given).mel[0])
-        parts.append(said[piece.first - piece.start : piece.last - piece.start].cpu())
+        parts.append(said[piece.own].cpu())
     predicted = torch.cat(parts)
 
     above = torch.tensor(band_edges()[1:-1]).float() - _INTACT * bandwidth

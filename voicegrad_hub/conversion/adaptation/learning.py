@@ -17,7 +17,7 @@ from ...networks.acoustic.model import AcousticModel
 from ...networks.acoustic.pitch import Pitch, pitch_input, to_scale, usual_range
 from ...networks.acoustic.speakers import VOICE_WIDTH, Conditioning, SpeakerTable
 from ...networks.bundle import Networks
-from ...networks.voices import LearnedVoice, from_a_clip, signature
+from ...networks.voices import LearnedVoice, signature, trained_voices
 from ..engine import Engine
 from ..postfilter import postfilter
 from .readout import AdaptationSet, best_readout
@@ -34,8 +34,7 @@ def _copies(engine: Engine, passage: Passage, median: float, count: int) -> Iter
     """The content of the passage as other voices say it, piece by piece. Low and high voices take turns."""
     networks, speakers = engine.networks, engine.networks.speakers
     medians, generator, turn = networks.pitch_range[:, 0], torch.Generator().manual_seed(0), 0
-    by_pitch, learned = medians.argsort().tolist(), from_a_clip(networks)
-    order = [voice for voice in by_pitch if not learned[voice]] or by_pitch
+    order = trained_voices(networks, by=medians)
     order = [order[(i // 2 + 1) * (-1) ** i % len(order)] for i in range(len(order))]
     for piece in split(len(passage.mel)):
         own = engine.content(passage.wave[piece.seen].flatten()[:-1])[None]
@@ -49,7 +48,7 @@ def _copies(engine: Engine, passage: Passage, median: float, count: int) -> Iter
             )
             centre = networks.acoustic(speakers(weights, refined=False), own, pitch).mel
             wave = networks.vocoder(postfilter(networks.statistics.restore(centre[0]))[None], moved, generator)
-            yield engine.content(wave[0, :-1])[piece.first - piece.start : piece.last - piece.start]
+            yield engine.content(wave[0, :-1])[piece.own]
 
 
 def first_estimate(

@@ -47,10 +47,7 @@ def _excerpt(wave: Samples, piece: Piece) -> Samples:
 
 def track(frames: int, read: Callable[[Piece], list[Tensor]]) -> list[Tensor]:
     """Join curves that are computed piece by piece."""
-    parts = [
-        [curve[piece.first - piece.start : piece.last - piece.start].cpu() for curve in read(piece)]
-        for piece in split(frames)
-    ]
+    parts = [[curve[piece.own].cpu() for curve in read(piece)] for piece in split(frames)]
     return [torch.cat(curves) for curves in zip(*parts, strict=True)]
 
 

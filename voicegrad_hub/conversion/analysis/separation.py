@@ -63,7 +63,7 @@ def separate(
             present, needed = _judged(mask, energy)
         mask = mask * present
         if masks is not None:
-            masks[piece.first : piece.last] = mask[piece.first - piece.start : piece.last - piece.start]
+            masks[piece.first : piece.last] = mask[piece.own]
         if needed.any():
             background = torch.zeros(frames * HOP) if background is None else background
             piece.add(background, scale * istft(spectrum * ((1 - mask) * needed)), HOP)

@@ -79,6 +79,17 @@ def test_clean_speech_is_converted_as_it_is_and_leaves_no_background(model, man,
     np.testing.assert_array_equal(model.convert((RATE, man), "slt", seed=0).audio, with_separator.audio)
 
 
+def test_chatter_is_background_and_a_quiet_answer_is_not(model, man, woman):
+    rates = 14_000, 16_000, 19_000
+    chatter = sum(np.roll(np.resize(soxr.resample(woman, RATE, rate), len(man)), rate) for rate in rates)
+    chatter *= np.float32(speech_rms(man) * 10 ** (-12 / 20) / chatter.std())
+    kept = model.convert((RATE, man + chatter), "slt", background="keep").background
+    assert decibels(chatter) - decibels(kept - chatter) > 1.5
+    answer = woman[: 3 * RATE] * np.float32(0.1 * speech_rms(man) / speech_rms(woman))
+    kept = model.convert((RATE, np.r_[man, answer]), "slt", background="keep").background
+    assert decibels(kept[len(man) :]) < decibels(answer) - 20
+
+
 @pytest.mark.parametrize("manner", ["song", "whisper", "hum"])
 def test_a_song_a_whisper_and_a_hum_are_voices(model, woman, manner):
     time = np.arange(3 * RATE) / RATE

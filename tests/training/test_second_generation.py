@@ -230,8 +230,11 @@ def test_a_separator_and_a_diarizer_are_added_to_a_checkpoint_that_keeps_all_it_
     soundfile.write("music/a.wav", music.synthetic(1).astype(np.float32) / 10, RATE)
     options = {"top": 'start_from = "parent"\nkeep_voices = true', "data": f'{DATA}\nmusic = "music"', "steps": 24}
     options |= {**SECOND_GENERATION, "separator_blocks": 3, "diarizer_blocks": 1}
-    assert main(project(["separator", "diarizer"], **options)) == 0
-    assert main(project(["separator", "diarizer"], output="still", extra="learning_rate = 0", **options)) == 0
+    for output, extra in (("out", ""), ("still", "learning_rate = 0")):
+        arguments = project(["diarizer", "separator"], output=output, extra=extra, **options)
+        with open("recipe.toml", "a") as recipe:
+            recipe.write("chatter = 0.3\n")
+        assert main(arguments) == 0
     for stage, name in (("separator", "distortion"), ("diarizer", "speaker")):
         assert late_loss("out", stage, name) < late_loss("still", stage, name), stage
     before, after = load_file("parent/model.safetensors"), load_file("out/model.safetensors")

@@ -18,13 +18,16 @@ Kind = Literal[
     "separator",
     "diarizer",
     "annealer",
+    "kernel",
     "vocoder",
     "adversarial",
     "top_band",
     "listener",
     "live",
 ]
-FROM_WAVES = frozenset({"separator", "diarizer"})  # the kinds that read no features, which take long to compute
+FROM_WAVES = frozenset(
+    {"separator", "diarizer", "kernel"}
+)  # the kinds that read no features, which take long to compute
 _MISLEADING = ("rewind", "readouts", "imitate", "plain", "words_weight", "likeness_weight")  # in another kind of stage
 
 
@@ -106,6 +109,18 @@ class ConversionStage(PerceptualStage, AcousticStage):
 
 
 @dataclass(frozen=True)
+class SeparatorStage(Stage):
+    chatter: float = at_least(0, 0.0, 1)  # the share of the examples with other people talking behind the voice
+
+
+@dataclass(frozen=True)
+class KernelStage(Stage):
+    """It is solved in closed form, so no optimiser's settings apply. Its `steps` are rounds of k-means."""
+
+    seconds: float = at_least(2, 300.0, 600)  # of each voice's speech, at most
+
+
+@dataclass(frozen=True)
 class ListenerStage(Stage):
     imitate: bool = False  # the causal networks first take the weights of their offline twins
     plain: bool = False  # those twins are given each clip as it is, and not its first view
@@ -142,6 +157,8 @@ _CLASSES: dict[str, type[Stage]] = {
     "encoder": EncoderStage,
     "score": ScoreStage,
     "speaker": DiscriminatorStage,
+    "kernel": KernelStage,
+    "separator": SeparatorStage,
     "conversion": ConversionStage,
     "vocoder": VocoderStage,
     "adversarial": AdversarialStage,

@@ -54,7 +54,7 @@ def test_digital_silence_stays_silent(model, sampler):
         assert np.abs(convert(model, wave, sampler=sampler)).max() < 1e-6
 
 
-@pytest.mark.parametrize(("level", "hum"), [(1e-4, 0), (3e-3, 0), (0.05, 0), (1e-3, 4)])
+@pytest.mark.parametrize(("level", "hum"), [(1e-4, 0), (3e-3, 0), (0.05, 0), (1e-3, 4), (1e-3, 10)])
 def test_room_tone_gets_no_voice(model, level, hum):
     wave = room_tone(5, level, hum)
     wave[2 * RATE : 2 * RATE + 30] += 20 * level  # and a click

@@ -11,6 +11,7 @@ from ...audio.mel import HOP, N_FFT, Samples, istft, power, stft
 from ...audio.pieces import split
 from ..engine import Engine
 from .curves import SECOND, smooth, widen
+from .mains import without_buzz
 from .solo import solo
 
 _NEGLIGIBLE, _DISTURBING = -27, -21  # dB of background beside the voice: left in, and wholly taken out
@@ -49,10 +50,11 @@ def separate(
     """Without a separator, everything is taken for the voice. In a `song`, so is any lone line of melody."""
     if not (separator := engine.networks.separator):
         return Separation(wave, None)
+    heard, _ = without_buzz(wave)  # which the separator may take for a held note
     frames, background = len(wave) // HOP + 1, None
     masks = torch.zeros(frames, N_FFT // 2 + 1, dtype=torch.float16) if keep_mask else None
     for piece in split(frames):
-        part = torch.from_numpy(wave[piece.start * HOP : piece.stop * HOP - 1])
+        part = torch.from_numpy(heard[piece.start * HOP : piece.stop * HOP - 1])
         scale = part.abs().max() + 1e-30
         spectrum = stft(part / scale)
         energy = power(spectrum)
@@ -71,6 +73,6 @@ def separate(
     if background is None:
         return Separation(wave, masks)
     voice = background.numpy()[: len(wave)]
-    np.subtract(wave, voice, out=voice)
+    np.subtract(heard, voice, out=voice)
     voice[np.abs(voice) < 1e-5 * max(wave.max(), -wave.min())] = 0  # rounding would be levelled up, and given a voice
     return Separation(voice, masks)

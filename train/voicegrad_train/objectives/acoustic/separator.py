@@ -1,4 +1,4 @@
-"""The separator learns to tell a voice from music and noise. Song, whispers and a room's echo count as voice."""
+"""The separator learns to tell a voice from music, noise and chatter. Song, whispers and echo count as voice."""
 
 from functools import lru_cache
 
@@ -16,11 +16,13 @@ from ...corpus.music import some_music
 from ...corpus.places import convolve
 from ...corpus.singing import HIGHEST, LOWEST, sing
 from ...corpus.waves import Recordings, excerpt
+from ...stages import SeparatorStage
 from ..base import Objective
 
 _SUNG, _WHISPERED = 0.16, 0.06  # shares of the voices
 _ALONE = 0.12  # the share of the examples with only a voice, and that with only a background
 _SONGS = 1200
+_TURNS = 0.4  # examples in which two people take turns, for each one with chatter
 
 
 @lru_cache(_SONGS)
@@ -37,6 +39,8 @@ def _song(speech: Recordings, number: int) -> np.ndarray:
 
 
 class SeparatorObjective(Objective[Tensor]):
+    stage: SeparatorStage
+
     def parts(self) -> dict[str, nn.Module]:
         assert self.networks.separator
         return {"separator": self.networks.separator}
@@ -67,9 +71,37 @@ class SeparatorObjective(Objective[Tensor]):
             wave = augment.add_noise(wave + np.float32(1e-3), rng, rng.uniform(-10, 10), rng.uniform(0, 6))
         return standardise(wave) * np.float32(10 ** (-rng.triangular(-4, 9, 26) / 20))
 
+    def _among_others(self, length: int, rng: Generator) -> np.ndarray:
+        """A voice, and several quieter people who talk at once in the same room."""
+        speech, places = self.data.waves.speech, self.data.places
+        voice, *others = (
+            excerpt(speech.some(rng), length, float(np.exp(rng.normal(0, 0.07))), rng)
+            for _ in range(rng.integers(4, 8))
+        )
+        chatter = np.sum(others, axis=0)
+        if places and places.rooms and rng.random() < 0.8:
+            room = places.some_room(rng)
+            chatter = convolve(chatter, room) / np.linalg.norm(room)
+            voice = convolve(voice, room) / np.linalg.norm(room) if rng.random() < 0.7 else voice
+        return np.stack([voice, standardise(chatter) * np.float32(10 ** (-rng.triangular(6, 12, 24) / 20))])
+
+    def _two_turns(self, length: int, rng: Generator) -> Samples:
+        """Someone who answers is a voice too, however quiet, and even if they interrupt."""
+        time, change = np.arange(length), rng.uniform(0.25, 0.75) * length
+        first = np.clip((change - time) / 800, 0, 1)
+        second = np.clip((time - change + rng.uniform(-0.3, 0.5) * SAMPLE_RATE) / 800, 0, 1)
+        levels = rng.permutation([1, 10 ** (-rng.uniform(0, 26) / 20)])
+        turns = [level * share * self._voice(length, rng) for level, share in zip(levels, (first, second), strict=True)]
+        return np.sum(turns, axis=0, dtype=np.float32)
+
     def _pair(self, rng: Generator) -> np.ndarray:
-        length, kind = self.stage.frames * HOP - 1, rng.random()
-        silence = np.zeros(length, np.float32)
+        length, chatter = self.stage.frames * HOP - 1, self.stage.chatter
+        company = rng.random() if chatter else 1
+        if company < chatter:
+            return self._among_others(length, rng)
+        kind, silence = rng.random(), np.zeros(length, np.float32)
+        if company < (1 + _TURNS) * chatter:
+            return np.stack([self._two_turns(length, rng), silence if kind < 0.6 else self._background(length, rng)])
         voice = silence if kind < _ALONE else self._voice(length, rng)
         return np.stack([voice, silence if kind > 1 - _ALONE else self._background(length, rng)])
 

@@ -227,9 +227,9 @@ class VoiceGrad(Pretrained):
         """A new model that also has a learned voice, under the id `name`. This one stays as it is."""
         if not isinstance(voice, LearnedVoice) or not isinstance(description, str):
             raise VoiceGradError("with_voice takes a name, what learn_voice returned, and a description as text.")
-        voice.check(self._networks)
         with torch.inference_mode(False):
-            return self._like_this(*joined(self._config, self._networks, Voice(name, description), voice.rows()))
+            rows = voice.rows(self._networks)
+            return self._like_this(*joined(self._config, self._networks, Voice(name, description), rows))
 
     def without_voice(self, name: str) -> "VoiceGrad":
         """A new model without the voice `name`. The others sound as they did, and this one stays as it is."""

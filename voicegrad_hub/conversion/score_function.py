@@ -35,7 +35,7 @@ class ScoreFunction:
         voice, self._pieces = conditioning(engine, settings), []
         for piece in recording.pieces if recording else split(len(mel)):
             content = engine.content(recording.levelled(piece))[None] if recording else None
-            self._pieces.append((piece, guided_score(engine, settings, voice, piece.stop - piece.start, content, None)))
+            self._pieces.append((piece, guided_score(engine, settings, voice, piece.stop - piece.start, content)))
         start = engine.networks.statistics.normalise(mel.to(engine.device)).T
         with torch.inference_mode(False):  # so that the caller may change it in place
             self.start = start.clone()

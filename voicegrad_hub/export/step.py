@@ -19,6 +19,7 @@ FULL_STEP = STEP * _RATIO  # samples
 def _varying(voice: Conditioning) -> dict[str, Tensor]:
     parts = {"pitch_range": voice.pitch_range, "style": voice.style, "mean": voice.mean, "readout": voice.readout}
     parts["gates"] = voice.adapter.gates if voice.adapter else None
+    parts["kernel"] = voice.kernel
     return {name: part for name, part in parts.items() if part is not None}
 
 

@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from ..audio.mel import MelStatistics
 from ..sampling.schedules import CosineSchedule, GeometricSchedule, Schedule
+from .acoustic.kernel import KernelReadout
 from .acoustic.mel_enhancer import MelEnhancer
 from .acoustic.model import AcousticModel
 from .acoustic.pitch import PitchTracker
@@ -54,6 +55,7 @@ class Networks(nn.Module):
         self.annealer = Annealer(shape.width * 5 // 8, shape.annealer_blocks) if shape.annealer_blocks else None
         self.separator = Separator(shape.width, shape.separator_blocks) if shape.separator_blocks else None
         self.diarizer = SpeakerEncoder(shape.width * 3 // 4, shape.diarizer_blocks) if shape.diarizer_blocks else None
+        self.kernel = KernelReadout(shape.width, shape.kernel_centres) if shape.kernel_centres else None
 
     @property
     def has_acoustic_model(self) -> bool:

@@ -46,6 +46,7 @@ class Architecture:
     live_blocks: int = at_least(0, 0, 64)  # the streaming encoder's; without any, there is no stream
     separator_blocks: int = at_least(0, 0, 64)  # without any, music is taken for speech, and cannot be kept
     diarizer_blocks: int = at_least(0, 0, 64)  # without any, people cannot be told apart
+    kernel_centres: int = at_least(0, 0, 4096)  # without any, `fast` is less like its target
 
 
 @dataclass(frozen=True)

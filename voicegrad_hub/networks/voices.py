@@ -14,7 +14,8 @@ from .bundle import Networks
 from .config import Config, Voice
 from .voice_file import write_voice
 
-PER_VOICE = ("pitch_range", "score.voices", "score.refinements", "score.adapters")
+PER_VOICE = ("pitch_range", "score.voices", "score.refinements", "score.kernels", "score.adapters")
+_MARKED_CENTRES = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,25 +39,30 @@ class LearnedVoice:
     def suits(self, networks: Networks) -> bool:
         """Whether what was learned can be used as it is."""
         same = networks.has_acoustic_model and self.made_for == signature(networks)
-        return same and len(self.row) == VOICE_WIDTH + sum(networks.speakers.refinement_sizes)
+        return same and len(self.row) == networks.speakers.row_size
 
-    def check(self, networks: Networks) -> None:
-        if not self.suits(networks):
+    def row_for(self, networks: Networks) -> Tensor:
+        """One that was learned before these networks had their kernel readout sounds as it did then."""
+        older = networks.kernel and self.made_for == signature(networks, with_kernel=False)
+        if not (self.suits(networks) or older and len(self.row) == networks.speakers.refined_size):
             raise VoiceGradError(
                 "That voice was learned by a model with other weights. Save it, and load it with this one's load_voice."
             )
+        return torch.nn.functional.pad(self.row, (0, networks.speakers.row_size - len(self.row)))
 
-    def rows(self) -> dict[str, Tensor]:
-        code, refinement = self.row[None, :VOICE_WIDTH], self.row[None, VOICE_WIDTH:]
-        return {"pitch_range": self.pitch_range[None], "score.voices": code, "score.refinements": refinement}
+    def rows(self, networks: Networks) -> dict[str, Tensor]:
+        parts = self.row_for(networks)[None].tensor_split([VOICE_WIDTH, networks.speakers.refined_size], dim=1)
+        return dict(zip(PER_VOICE, (self.pitch_range[None], *parts), strict=False))
 
 
-def signature(networks: Networks) -> str:
+def signature(networks: Networks, with_kernel: bool = True) -> str:
     """A hash of weights that any training changes, and that adding a voice does not."""
     if not networks.has_acoustic_model:
         return ""
-    taps = networks.acoustic.stack.blocks[0].get_parameter("taps")
-    return hashlib.sha256(taps.detach().bfloat16().float().cpu().numpy().tobytes()).hexdigest()
+    marks = [networks.acoustic.stack.blocks[0].get_parameter("taps").detach()]
+    if networks.kernel and with_kernel:
+        marks.append(networks.kernel.centres[:_MARKED_CENTRES])
+    return hashlib.sha256(torch.cat(marks).bfloat16().float().cpu().numpy().tobytes()).hexdigest()
 
 
 def from_a_clip(networks: Networks) -> list[bool]:

@@ -77,6 +77,13 @@ def _other_sessions(recipe: Recipe, voices: dict[str, list[Path]]) -> dict[Path,
     return sessions
 
 
+def own_recordings(recipe: Recipe, root: Path) -> list[list[Path]]:
+    """Each voice's, from the session whose sound it has."""
+    voices = _chosen(recipe, root)
+    others = _other_sessions(recipe, voices)
+    return [[file for file in files if file not in others] or files for files in voices.values()]
+
+
 def _extract(get: Callable[..., Clip], jobs: Sequence[Job], processes: Processes) -> dict[Job, Clip]:
     """Each process computes a share, and then reads the others' from the cache."""
     clips = {}

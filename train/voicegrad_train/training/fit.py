@@ -23,7 +23,7 @@ from voicegrad_hub.support.errors import VoiceGradError
 from ..corpus.batches import TrainingData
 from ..corpus.cache import FeatureCache
 from ..corpus.places import Places
-from ..corpus.preparation import open_cache, prepare, with_plain_content
+from ..corpus.preparation import open_cache, own_recordings, prepare, with_plain_content
 from ..corpus.waves import Waves
 from ..objectives.acoustic.conversion import ConversionObjective
 from ..objectives.acoustic.diarizer import DiarizerObjective
@@ -44,7 +44,17 @@ from ..objectives.waveform.top_band import TopBandObjective
 from ..objectives.waveform.vocoder import AdversarialObjective, VocoderObjective
 from ..processes import Processes
 from ..recipe import Recipe
-from ..stages import FROM_WAVES, AcousticStage, AdversarialStage, EncoderStage, ListenerStage, PerceptualStage, Stage
+from ..stages import (
+    FROM_WAVES,
+    AcousticStage,
+    AdversarialStage,
+    EncoderStage,
+    KernelStage,
+    ListenerStage,
+    PerceptualStage,
+    Stage,
+)
+from .kernel import fit_kernel
 from .learner import Learner
 from .loop import step_rng, train
 from .readouts import fit_readouts
@@ -53,7 +63,8 @@ from .validation import validate
 from .weights import assemble, export, find_parent, initial_networks, new_config
 
 _SCORE, _VOCODER, _LIVE = {"encoder", "score", "conversion"}, {"vocoder", "adversarial"}, {"listener", "live"}
-# Each kind of stage's objective, and the kinds of earlier stage whose results it reads.
+_KERNEL_READS = _SCORE | _VOCODER | {"tracker", "cleaner", "kernel"}
+# Each other kind of stage's objective, and the kinds of earlier stage whose results it reads.
 _KINDS: dict[str, tuple[Callable[..., Objective], set[str]]] = {
     "tracker": (TrackerObjective, {"tracker"}),
     "top_band": (TopBandObjective, {"top_band"}),
@@ -99,7 +110,7 @@ def fit(
         ids, data = prepare(recipe, corpus, features, processes)
         clips = " ".join(clip.source for speaker in data.voices + data.background for clip in speaker)
         settings["recordings"] = hashlib.sha256(clips.encode()).hexdigest()
-    if kinds & FROM_WAVES:
+    if kinds & FROM_WAVES - {"kernel"}:
         data.waves = Waves.under(corpus, recipe.data)
     config = new_config(recipe, shape, ids, data, parent)
     if processes.leads:
@@ -113,11 +124,17 @@ def fit(
         if run.result(stage).exists() or only not in (None, stage.name):
             continue
         earlier = list(recipe.stages[:i])
+        reads = _KERNEL_READS if isinstance(stage, KernelStage) else _KINDS[stage.kind][1]
         for other in earlier:
-            if other.kind in _KINDS[stage.kind][1] and not run.result(other).exists():
+            if other.kind in reads and not run.result(other).exists():
                 raise VoiceGradError(f"Stage {stage.name!r} builds on stage {other.name!r}, which has not finished.")
         try:
-            _run_stage(recipe, stage, earlier, config, data, features, run, processes)
+            if not isinstance(stage, KernelStage):
+                _run_stage(recipe, stage, earlier, config, data, features, run, processes)
+            elif processes.leads:
+                networks = assemble(config, run.weights(earlier), run.start).half().float().to(processes.device)
+                run.begin_stage(stage)
+                write_tensors(run.result(stage), fit_kernel(config, networks, stage, own_recordings(recipe, corpus)))
         finally:
             if processes.leads:
                 _export(output, config, recipe, run, data)
@@ -127,9 +144,15 @@ def fit(
 
 
 def _export(output: Path, config: Config, recipe: Recipe, run: Run, data: TrainingData) -> None:
-    """An annealer that is older than the score network has not learned the voices' codes, so it is left out."""
+    """An annealer or kernel weights that are older than the score network don't fit its voices, and are left out."""
     weights, saved = run.weights(list(recipe.stages)), [stage.kind for stage in recipe.stages if run.has_saved(stage)]
-    if next((kind for kind in reversed(saved) if kind in _SCORE | {"annealer"}), None) in _SCORE:
+
+    def outdated(part: str) -> bool:
+        return next((kind for kind in reversed(saved) if kind in _SCORE | {part}), None) in _SCORE
+
+    if outdated("kernel") and "score.kernels" in weights:
+        weights["score.kernels"] = torch.zeros_like(weights["score.kernels"])
+    if outdated("annealer"):
         config = replace(config, architecture=replace(config.architecture, annealer_blocks=0))
         weights = {name: weight for name, weight in weights.items() if not name.startswith("annealer.")}
     export(output, config, weights, run.start, None if recipe.keep_voices else data)

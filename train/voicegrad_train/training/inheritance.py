@@ -7,6 +7,7 @@ from torch import Tensor
 
 from voicegrad_hub.networks.bundle import Networks
 from voicegrad_hub.networks.config import Architecture, Config
+from voicegrad_hub.networks.voices import PER_VOICE
 from voicegrad_hub.support.errors import VoiceGradError
 
 GROWING = (
@@ -22,9 +23,10 @@ GROWING = (
     "live_blocks",
     "separator_blocks",
     "diarizer_blocks",
+    "kernel_centres",
 )
 _EXTENDED = ("encoder_blocks", "pitch_classes")  # the others can only be added whole
-_PER_SPEAKER = ("score.voices", "score.background", "score.sessions", "score.refinements")
+_PER_SPEAKER = ("score.voices", "score.background", "score.sessions")
 
 
 def grows(old: Architecture, new: Architecture) -> bool:
@@ -61,7 +63,7 @@ def inherit(networks: Networks, config: Config, parent: Networks, parent_config:
         for name, value in (("tracker.outlet.weight", 0), ("tracker.outlet.bias", -2)):
             theirs[name] = _insert_rows(theirs[name], parent.tracker.classes, len(weights[name]), value)
 
-    tied = ("score.", "reference.", "cleaner.", "annealer.", "statistics.", "listener.", "talker.")
+    tied = ("score.", "reference.", "cleaner.", "annealer.", "kernel.", "statistics.", "listener.", "talker.")
     inherited = (
         "vocoder.",
         "tracker.",
@@ -72,7 +74,7 @@ def inherit(networks: Networks, config: Config, parent: Networks, parent_config:
         *(tied if same_kind else ()),
     )
     for name, weight in weights.items():
-        if name not in theirs or not name.startswith(inherited) or name in ("score.voices", "score.refinements"):
+        if name not in theirs or not name.startswith(inherited) or name in PER_VOICE:
             continue
         if theirs[name].shape == weight.shape:
             weight.copy_(theirs[name])

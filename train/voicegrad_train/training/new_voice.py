@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
+from voicegrad_hub.conversion.adaptation.kernel_fit import kernel_row
 from voicegrad_hub.conversion.adaptation.learning import first_estimate
 from voicegrad_hub.conversion.adaptation.readout import AdaptationSet, best_readout
 from voicegrad_hub.conversion.adaptation.reference import gather_speech, read_reference
@@ -62,6 +63,8 @@ def from_a_learned_voice(config: Config, base: Networks, files: list[Path], step
     with torch.no_grad():
         readout = best_readout(networks.acoustic, objective.voice(), examples, statistics=networks.statistics)
         table.refinements[:, :-1] = torch.cat([objective.own["style"], readout], dim=-1)
+        if table.kernels is not None:
+            table.kernels[:] = kernel_row(networks, table(torch.ones_like(table.voices[:, :1])), examples)
     return _rows(networks)
 
 

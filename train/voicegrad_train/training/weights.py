@@ -54,6 +54,10 @@ def find_parent(recipe: Recipe, begun: Architecture | None = None) -> tuple[Arch
         raise VoiceGradError("A diarizer stage needs model.diarizer_blocks.")
     if recipe.keep_voices and not (parent and grows(parent.config.architecture, shape)):
         raise VoiceGradError("With keep_voices, the recipe's [model] must be of the same kind as start_from's.")
+    if "kernel" in kinds and not shape.kernel_centres:
+        raise VoiceGradError("A kernel stage needs model.kernel_centres.")
+    if shape.kernel_centres and not shape.reference_blocks:
+        raise VoiceGradError("model.kernel_centres needs model.reference_blocks.")
     if "annealer" in kinds and not shape.annealer_blocks:
         raise VoiceGradError("An annealer stage needs model.annealer_blocks.")
     if kinds & {"listener", "live"} and not shape.live_blocks:

@@ -1,7 +1,7 @@
-"""A voice from a clip, in three steps: a code by ear, a few gradient steps, and a linear correction in closed form.
+"""A voice from a clip, in three steps: a code by ear, a few gradient steps, and two readouts in closed form.
 
-The last two fit the reference's mel from the content of copies in other voices. Its own content would give the voice
-away, and leave nothing to learn.
+The last two fit the reference from the content of copies in other voices. Its own content would give the voice away,
+and leave nothing to learn.
 """
 
 import copy
@@ -20,6 +20,7 @@ from ...networks.bundle import Networks
 from ...networks.voices import LearnedVoice, signature, trained_voices
 from ..engine import Engine
 from ..postfilter import postfilter
+from .kernel_fit import kernel_row
 from .readout import AdaptationSet, best_readout
 from .reference import Passage
 
@@ -30,11 +31,11 @@ _CODE_RATE, _STYLE_RATE = 0.02, 0.012
 _ROOMS, _RATE_SHARES, _LOG_RIDGES = (0.05, 0.4), (1, 1 / 3), (1.7, 3.3)  # by `Passage.room`
 
 
-def _copies(engine: Engine, passage: Passage, median: float, count: int) -> Iterator[Tensor]:
+def _copies(engine: Engine, passage: Passage, median: float, count: int, without: int | None) -> Iterator[Tensor]:
     """The content of the passage as other voices say it, piece by piece. Low and high voices take turns."""
     networks, speakers = engine.networks, engine.networks.speakers
     medians, generator, turn = networks.pitch_range[:, 0], torch.Generator().manual_seed(0), 0
-    order = trained_voices(networks, by=medians)
+    order = [voice for voice in trained_voices(networks, by=medians) if voice != without] or [0]
     order = [order[(i // 2 + 1) * (-1) ** i % len(order)] for i in range(len(order))]
     for piece in split(len(passage.mel)):
         own = engine.content(passage.wave[piece.seen].flatten()[:-1])[None]
@@ -51,6 +52,19 @@ def _copies(engine: Engine, passage: Passage, median: float, count: int) -> Iter
             yield engine.content(wave[0, :-1])[piece.own]
 
 
+def adaptation_set(
+    engine: Engine, passage: Passage, frames: int = HEARD_FRAMES, without: int | None = None
+) -> tuple[AdaptationSet, Tensor]:
+    """At least about this many frames, and the content that they were made from. No copy is in the voice `without`."""
+    networks, median = engine.networks, float(usual_range(passage.pitch.f0[passage.voiced])[0])
+    mel = networks.statistics.normalise(passage.mel.to(engine.device))
+    given = pitch_input(Pitch(*(curve.to(engine.device) for curve in passage.pitch)))
+    count = min(max(round(frames / len(mel)), 1), 12)
+    rows = torch.cat([torch.arange(piece.first, piece.last).repeat(count) for piece in split(len(mel))])
+    content = torch.cat(list(_copies(engine, passage, median, count, without)))
+    return AdaptationSet(networks.acoustic.inlets(content, given[rows]), given[rows], mel[rows]), content
+
+
 def first_estimate(
     engine: Engine, passage: Passage, frames: int = HEARD_FRAMES
 ) -> tuple[Tensor, Tensor, AdaptationSet]:
@@ -60,12 +74,7 @@ def first_estimate(
     pitch_range = usual_range(passage.pitch.f0[passage.voiced])
     mel = networks.statistics.normalise(passage.mel.to(engine.device))
     pitch = Pitch(*(curve[None].to(engine.device) for curve in passage.pitch))
-    code, given = networks.reference(mel[None], pitch), pitch_input(pitch)[0]
-
-    count = min(max(round(frames / len(mel)), 1), 12)
-    rows = torch.cat([torch.arange(piece.first, piece.last).repeat(count) for piece in split(len(mel))])
-    content = torch.cat(list(_copies(engine, passage, float(pitch_range[0]), count)))
-    examples = AdaptationSet(networks.acoustic.inlets(content, given[rows]), given[rows], mel[rows])
+    code, (examples, content) = networks.reference(mel[None], pitch), adaptation_set(engine, passage, frames)
 
     # The melody that the network makes up should be as high as the speaker's own.
     sample = slice(split(len(mel))[0].last)
@@ -117,6 +126,8 @@ def learn(engine: Engine, passage: Passage, plain: Networks) -> LearnedVoice:
     start, voice = VOICE_WIDTH + speakers.refinement_sizes[0], _told(engine.networks.speakers, row)
     readout = best_readout(engine.networks.acoustic, voice, examples, 10**log_ridge, engine.networks.statistics)
     row = torch.cat([row[:, :start], readout, row[:, -1:]], dim=-1)
+    voice, looseness = _told(engine.networks.speakers, row), 10 ** (log_ridge - _LOG_RIDGES[0])
+    row = torch.cat([row, kernel_row(engine.networks, voice, examples, looseness)], dim=-1)
     # It is rounded as a checkpoint rounds it, so that saving changes nothing.
     row, pitch_range = (tensor.half().float().cpu() for tensor in (row[0], pitch_range))
     return LearnedVoice(passage.seconds, row, pitch_range, signature(plain), passage.wave.flatten().half().float())

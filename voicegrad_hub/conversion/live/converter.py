@@ -35,6 +35,7 @@ class Converter(nn.Module):
         assert networks.listener and networks.talker
         self.encoder, self.decoder, self.top_band = networks.listener, networks.talker, networks.live_top_band
         self.statistics, self.highest = networks.statistics, networks.tracker.highest
+        self.kernel = networks.kernel
 
     def forward(
         self, wave: Tensor, voice: Conditioning, shift: Tensor, memory: Memory, generator: torch.Generator | None
@@ -53,7 +54,10 @@ class Converter(nn.Module):
         hidden, mel = self.decoder(heard.content, pitch_input(Pitch(f0, voicing)), voice, memory)
         source = delayed(memory, "source mel", sound.mel, encoder.LOOKAHEAD + decoder.LOOKAHEAD - 1)
         source = in_the_voices_throat(source, torch.where(centre > 0, median / centre.exp(), 1.0)[None])
-        mel = self.decoder.diction(self.statistics.restore(mel), source, hidden, memory)
+        mel = self.statistics.restore(mel)
+        if self.kernel and voice.kernel is not None:
+            mel = mel + self.kernel.step(hidden, self.kernel.weights(voice.kernel[0]), memory)
+        mel = self.decoder.diction(mel, source, hidden, memory)
         made = self.vocode(mel, delayed(memory, "melody", f0, decoder.LOOKAHEAD), memory, generator)
 
         loud = encoder.recent_levels(memory)[-1] > encoder.running_level(memory).log10() - _SUNG

@@ -7,7 +7,7 @@ from torch import Tensor, nn
 from ...audio.mel import N_MELS
 from ..config import Architecture
 from ..layers.convnext import Stack, zero_linear
-from .pitch import PITCH_FEATURES, Pitch, from_scale
+from .pitch import PITCH_FEATURES, Pitch, describe, from_scale
 from .speakers import Conditioning
 
 
@@ -50,6 +50,10 @@ class AcousticModel(nn.Module):
     def forward(self, voice: Conditioning, content: Tensor, pitch: Tensor) -> Prediction:
         """`content` is (batch, frames, features), and `pitch` a `pitch_input`."""
         return self.from_inlets(voice, self.inlets(content, pitch), pitch)
+
+    def retuning(self, hidden: Tensor, given: Tensor, wanted: Tensor) -> Tensor:
+        """What moves the harmonics of a prediction's mel from the F0 that it was given to one near that."""
+        return self.outlet(hidden).float()[..., N_MELS:-2] * (describe(wanted) - describe(given))[..., :N_MELS]
 
     def intonation(self, voice: Conditioning, content: Tensor) -> Pitch:
         """The pitch with which a voice would say this content."""

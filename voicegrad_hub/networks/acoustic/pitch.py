@@ -66,6 +66,11 @@ def pitch_input(pitch: Pitch) -> Tensor:
     return torch.cat([describe(pitch.f0), 2 * voicing - 1, torch.ones_like(voicing)], dim=-1)
 
 
+def pitch_from_input(given: Tensor) -> Pitch:
+    """The inverse of `pitch_input`."""
+    return Pitch(from_scale(given[..., N_MELS] / 8 + 0.45), (given[..., PITCH_FEATURES] + 1) / 2)
+
+
 def bridge(f0: Tensor, voiced: Tensor) -> Tensor:
     """Join the voiced frames of (frames,) with straight lines in log F0."""
     count = len(f0)

@@ -1,7 +1,8 @@
 """A voice has two forms. It is stored as a row of numbers, and the networks are told it as a `Conditioning`.
 
 A row is a code of VOICE_WIDTH numbers, and then a refinement: additions to the acoustic model's scales and shifts, a
-linear readout from its hidden frames, and an offset of its melody. Rows blend linearly.
+linear readout from its hidden frames, and an offset of its melody. Last come its weights in the kernel readout, if
+there is one. Rows blend linearly.
 """
 
 from typing import NamedTuple
@@ -12,6 +13,7 @@ from torch import Tensor, nn
 from ...audio.mel import N_MELS
 from ..config import Config
 from ..layers.convnext import Adapter, zero_linear
+from .kernel import row_sizes
 
 VOICE_WIDTH = 96
 _ADAPTER_RANK = 16
@@ -30,6 +32,7 @@ class Conditioning(NamedTuple):
     readout: Tensor | None = None  # (batch, width + 1, N_MELS)
     melody: Tensor | None = None  # (batch, 1): added to the voice's own intonation, on the pitch scale
     adapter: Adapter | None = None  # for the acoustic model's blocks, and then the denoiser's
+    kernel: Tensor | None = None  # (batch, ...): flat `KernelWeights`
 
     def rows(self, index: slice | list[int]) -> "Conditioning":
         tensors = {name: x[index] for name, x in self._asdict().items() if isinstance(x, Tensor) and len(x)}
@@ -43,6 +46,7 @@ class Conditioning(NamedTuple):
 
 class SpeakerTable(nn.Module):
     refinements: Tensor | None  # (voices, ...); a trained voice has at most a readout
+    kernels: Tensor | None  # (voices, ...)
 
     def __init__(self, config: Config) -> None:
         super().__init__()
@@ -55,6 +59,10 @@ class SpeakerTable(nn.Module):
         self.refinement_sizes = [self.style_sizes[0], (width + 1) * N_MELS, 1]
         refinements = torch.zeros(voices, sum(self.refinement_sizes)) if shape.reference_blocks else None
         self.register_buffer("refinements", refinements)
+        self.refined_size = VOICE_WIDTH + sum(self.refinement_sizes)  # of a row, up to its kernel weights
+        kernel_size = sum(row_sizes(width, shape.kernel_centres)) if shape.kernel_centres else 0
+        self.row_size = self.refined_size + kernel_size
+        self.register_buffer("kernels", torch.zeros(voices, kernel_size) if kernel_size else None)
         self.adapters = None
         if config.added_voices:
             blocks = shape.encoder_blocks + shape.denoiser_blocks
@@ -66,7 +74,7 @@ class SpeakerTable(nn.Module):
         return blend @ torch.cat([self.voices, self.background, self.sessions])[: blend.shape[1]]
 
     def forward(self, blend: Tensor, learned: Tensor | None = None, refined: bool = True) -> Conditioning:
-        """`learned` adds voices from outside the table: whole rows, or codes alone."""
+        """`learned` adds voices from outside the table: whole rows, or their codes, or those and their refinements."""
         code, count = self.embed(blend), len(self.voices)
         code = code if learned is None else code + learned[:, :VOICE_WIDTH]
         voice = Conditioning(blend, _UNUSED, code, *self.style(code).split(self.style_sizes, dim=-1))
@@ -77,6 +85,9 @@ class SpeakerTable(nn.Module):
             return voice
         refinement = blend[:, :count] @ self.refinements
         if learned is not None and learned.shape[1] > VOICE_WIDTH:
-            refinement = refinement + learned[:, VOICE_WIDTH:]
+            refinement = refinement + learned[:, VOICE_WIDTH : self.refined_size]
+        if self.kernels is not None:
+            theirs = learned[:, self.refined_size :] if learned is not None and learned.shape[1] == self.row_size else 0
+            voice = voice._replace(kernel=blend[:, :count] @ self.kernels + theirs)
         style, readout, melody = refinement.split(self.refinement_sizes, dim=-1)
         return voice._replace(style=voice.style + style, readout=readout.unflatten(-1, (-1, N_MELS)), melody=melody)

@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from ...sampling.samplers import Score
 from ...sampling.schedules import Schedule
-from ..acoustic.model import AcousticModel, no_pitch
+from ..acoustic.model import AcousticModel, Prediction, no_pitch
 from ..acoustic.pitch import Pitch, pitch_input
 from ..acoustic.speakers import Conditioning, SpeakerTable
 from ..config import Config
@@ -20,6 +20,7 @@ STORED_NAMES = {
     "sessions": "speakers.sessions",
     "adapters": "speakers.adapters",
     "refinements": "speakers.refinements",
+    "kernels": "speakers.kernels",
     "style": "speakers.style",
     "content_inlet": "acoustic.content_inlet",
     "detail_inlet": "acoustic.detail_inlet",
@@ -62,14 +63,20 @@ class ScoreNetwork(nn.Module):
         return self.speakers(blend, learned)
 
     def score(
-        self, schedule: Schedule, voice: Conditioning, frames: int, content: Tensor | None, pitch: Pitch | None
+        self,
+        schedule: Schedule,
+        voice: Conditioning,
+        frames: int,
+        content: Tensor | None,
+        pitch: Pitch | None,
+        predicted: Prediction | None = None,
     ) -> Score:
-        """ε_θ for one recording. Every tensor has a batch axis."""
+        """ε_θ for one recording. Every tensor has a batch axis. `predicted` saves running the acoustic model again."""
         if content is None:
             context = self.denoiser.without_content(voice, frames)
         else:
             given = no_pitch(content) if pitch is None else pitch_input(pitch)
-            context = self.denoiser.with_content(self.acoustic(voice, content, given), given)
+            context = self.denoiser.with_content(predicted or self.acoustic(voice, content, given), given)
 
         def epsilon(x: Tensor, level: int) -> Tensor:
             signal, noise = (x.new_full((1, 1, 1), size) for size in (schedule.signal(level), schedule.noise(level)))

@@ -25,9 +25,8 @@ Kind = Literal[
     "listener",
     "live",
 ]
-FROM_WAVES = frozenset(
-    {"separator", "diarizer", "kernel"}
-)  # the kinds that read no features, which take long to compute
+# The kinds that read no features, which take long to compute.
+FROM_WAVES = frozenset({"separator", "diarizer", "kernel"})
 _MISLEADING = ("rewind", "readouts", "imitate", "plain", "words_weight", "likeness_weight")  # in another kind of stage
 
 

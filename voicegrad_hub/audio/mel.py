@@ -52,6 +52,12 @@ def liftered(mel: Tensor, orders: range) -> Tensor:
     return mel @ torch.as_tensor(_keeping(orders), device=mel.device)
 
 
+def smoothed(x: Tensor, frames: int) -> Tensor:
+    """The running mean of (frames, ...) over an odd number of frames."""
+    columns = x.reshape(len(x), -1).T
+    return nn.functional.avg_pool1d(columns, frames, 1, frames // 2, count_include_pad=False).T.reshape(x.shape)
+
+
 def stft(wave: Tensor, n_fft: int = N_FFT, hop: int = HOP) -> Tensor:
     """(..., samples) to complex (..., samples // hop + 1, n_fft // 2 + 1)."""
     half = n_fft // 2

@@ -68,11 +68,11 @@ def _refined(
     if not networks.kernel or voice.kernel is None:
         predicted = networks.acoustic(voice, content, pitch_input(pitch))
         return _Refined(pitch, predicted, pitch.f0[0], torch.zeros_like(predicted.mel[0]))
-    weights, share = networks.kernel.weights(voice.kernel[0]), float(moved)
-    given = pitch._replace(f0=outline(pitch.f0[0], share * weights.own_detail)[None])
+    weights = networks.kernel.weights(voice.kernel[0])
+    given = pitch._replace(f0=outline(pitch.f0[0], moved * weights.own_detail)[None])
     predicted = networks.acoustic(voice, content, pitch_input(given))
     correction, detail = networks.kernel(predicted.hidden[0], weights)
-    f0 = (given.f0[0] * (share * detail).exp()).clamp(F0_MIN, networks.tracker.highest)
+    f0 = (given.f0[0] * (moved * detail).exp()).clamp(F0_MIN, networks.tracker.highest)
     retuning = networks.acoustic.retuning(predicted.hidden[0], given.f0[0], f0) * networks.statistics.std
     return _Refined(given, predicted, f0, settings.guidance * correction + retuning)
 

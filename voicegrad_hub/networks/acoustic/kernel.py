@@ -12,7 +12,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from ...audio.mel import N_MELS, cosines
+from ...audio.mel import N_MELS, cosines, smoothed
 from ..layers.causal import Memory, with_past
 
 CEPSTRA = range(1, 40)  # the orders that are corrected; higher ones are mostly the reference's own harmonics
@@ -42,25 +42,19 @@ def row_sizes(width: int, centres: int) -> list[int]:
     return [width, centres * len(CEPSTRA), width + centres, 1]
 
 
-def _smoothed(x: Tensor, frames: int) -> Tensor:
-    """Along the first axis."""
-    columns = x.reshape(len(x), -1).T
-    return F.avg_pool1d(columns, frames, 1, frames // 2, count_include_pad=False).T.reshape(x.shape)
-
-
 def outline(f0: Tensor, share: Tensor | float = 1.0) -> Tensor:
     """A melody, (frames,), without this share of its microprosody. Tones and stress are slower, and stay."""
-    return f0 * (share * (_smoothed(f0.log(), _OUTLINE) - f0.log())).exp()
+    return f0 * (share * (smoothed(f0.log(), _OUTLINE) - f0.log())).exp()
 
 
 def within_syllables(x: Tensor) -> Tensor:
     """The quick movements of (frames, ...)."""
-    return x - _smoothed(x, _SYLLABLE)
+    return x - smoothed(x, _SYLLABLE)
 
 
 def directions(hidden: Tensor, origin: Tensor) -> Tensor:
     """What is compared with the centres, for (frames, width)."""
-    return F.normalize(_smoothed(hidden.float(), _PHONE) - origin)
+    return F.normalize(smoothed(hidden.float(), _PHONE) - origin)
 
 
 def cepstral_shapes(like: Tensor) -> Tensor:

@@ -288,3 +288,24 @@ def test_any_cutting_joining_and_damage_gives_audio_or_our_error(kind, seed):
         assert str(error).startswith("Cannot read the audio: it")
     else:
         assert wave.dtype == np.float32 and 0 < len(wave) <= 30 * RATE and np.abs(wave).max() <= 8
+
+
+@pytest.mark.parametrize("first", ["WAV", "AIFF", "webm", "mkv"])
+@pytest.mark.parametrize("second", ["bare mp3", "aac", "ts"])
+def test_a_file_without_a_signature_is_read_after_another(first, second):
+    (one, man), (other, woman) = whole(first), whole(second, examples.WOMAN, 24_000, 2.0)
+    wave, warning = heard(one + other)
+    assert in_step(wave, woman, 1, late=len(man) / RATE) and not warning
+
+
+@pytest.mark.parametrize(("kind", "total"), [("WAV", 4), ("AIFF", 4), ("W64", 16), ("RF64", 20)])
+def test_a_header_that_was_never_filled_in(kind, total):
+    content = stating(kind, 0)
+    wave, warning = heard(content[:total] + bytes(4) + content[total + 4 :])
+    np.testing.assert_array_equal(wave, whole(kind)[1])
+    assert not warning
+
+
+def test_a_few_bytes_missing_from_a_transport_stream_are_reported():
+    content, _ = whole("mp2 ts")
+    assert all("damaged" in heard(content[:at] + content[at + 3 :])[1] for at in range(5000, 40_000, 7001))

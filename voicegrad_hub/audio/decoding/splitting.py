@@ -7,13 +7,12 @@ from itertools import pairwise
 from ...support.errors import AudioError
 from .containers import frames, headers, matroska, ogg, transport
 from .containers.content import Content, Part
-from .containers.signatures import ANY_SIGNATURE, SIGNATURES, after_tags, after_zeros, begins_another, format_at
+from .containers.signatures import ANY_SIGNATURE, SIGNATURES, TRANSPORT, after_tags, after_zeros, format_at, is_boundary
 from .limits import MAX_PARTS
 from .surveying import guess, packet_places
 
 _FLAC_FRAME = re.compile(rb"\xff[\xf8\xf9]")
 _AVI_CHUNK = re.compile(rb"(?s).?(?:\d\d[a-z]{2}\0{4}|JUNK|LIST|RIFF|ix\d\d|idx1|\d\d(?:pc|ix))|\0{8}")
-_TRANSPORT = re.compile(rb"(?s)G\x40[\0\x11].{185}(?:G.{187}){3}G")  # how a transport stream begins
 _CRUMBS = 32  # bytes beside a recording that are too few to be another
 _TRAILER, _INDEXED = 4096, 16  # bytes that a format may have after its packets, and for each packet
 
@@ -24,9 +23,12 @@ def split(content: Content, max_seconds: float) -> Iterator[Part]:
     for _ in range(MAX_PARTS + 1):
         start = after_tags(content, place)
         padded = after_zeros(content, start)
-        if start or format_at(content, padded):
-            begins = padded == content.size or begins_another(content, padded) or frames.starts_here(content, padded)
-            start = after_tags(content, padded) if begins else start
+        if (
+            format_at(content, padded)
+            or start
+            and (is_boundary(content, padded) or frames.starts_here(content, padded))
+        ):
+            start = after_tags(content, padded)
         if place and content.size - start < _CRUMBS:
             return
         start = next(content.matches(ANY_SIGNATURE, start, start + _CRUMBS), start) if place else start
@@ -67,7 +69,7 @@ def _mov_end(content: Content, start: int) -> int:
     place, names = start, set[bytes]()
     while re.fullmatch(rb"(?s)....[ -~]{4}.*", head := content.at(place, 16)):
         size = int.from_bytes(head[8:] if head[:4] == b"\0\0\0\1" else head[:4], "big") or content.size - place
-        if names and begins_another(content, place) or size > content.size - place:
+        if names and is_boundary(content, place) or size > content.size - place:
             break
         place, names = place + max(size, 8), names | {head[4:8]}
     whole = names >= {b"moov", b"mdat"} and head[4:8] not in (b"mdat", b"moof")
@@ -81,7 +83,7 @@ def _as_far_as_ffmpeg_reads(content: Content, stretch: range, kind: str) -> tupl
         last, usual = places[-1], max(map(len, places[:-1] or places))
         reach = last.start + min(len(last), 2 * usual)  # a parser takes whatever follows for part of its last packet
         following = next(content.matches(ANY_SIGNATURE, max(last.start, places[0].stop) + 1, end), end)
-        following = next(content.matches(_TRANSPORT, last.start + 1, following), following)
+        following = next(content.matches(TRANSPORT, last.start + 1, following), following)
         if kind != "mpeg":  # whose own sound is such frames, not all of which have a place
             found = frames.resume(content, last.start + 1 if kind == "flac" else reach, following)
             # Inside the last packet, bytes may by chance look like one frame that ends with the file.

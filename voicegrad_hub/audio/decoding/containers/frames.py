@@ -1,7 +1,6 @@
 """MP3 and ADTS AAC: bare frames with no timestamps, so lost time must be worked out from lost bytes."""
 
 import re
-from dataclasses import dataclass
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -29,8 +28,7 @@ class _Frame(NamedTuple):
     kind: tuple[str, int, int]  # FFmpeg's name for the format, then what stays the same through a recording
 
 
-@dataclass
-class _Hole:
+class _Hole(NamedTuple):
     before: range  # the last frame, whose own end is in doubt
     lost: range
 
@@ -127,7 +125,7 @@ def take(content: Content, start: int, first: int, max_seconds: float) -> tuple[
         tail = content.at(max(after - 512, place), min(after - place, 512))
         if not goes_on and (after - place < 7 and tail[:1] == b"\xff" or frame and place + frame.size > after):
             part.cut = True
-        elif goes_on or not (b"APETAGEX" in tail or _padding(content, place, after)):
+        elif goes_on or not (b"APETAGEX" in tail or after - place < 512 and after_zeros(content, place) >= after):
             if not goes_on and stated and found >= stated:  # it is whole, so this is something else
                 run = place = after if after - place < _NEARBY // 4 else place
                 break
@@ -151,10 +149,6 @@ def take(content: Content, start: int, first: int, max_seconds: float) -> tuple[
         spare = range(spare.stop, min(spare.stop + second.size, content.size))
     _splice(part, runs, losses, spare)
     return part, place
-
-
-def _padding(content: Content, start: int, stop: int) -> bool:
-    return stop - start < 512 and after_zeros(content, start) >= stop
 
 
 def _splice(part: Part, runs: list[range | _Hole], losses: list[float], spare: range) -> None:

@@ -1,4 +1,4 @@
-"""How files and tags begin. Each pattern is long enough not to turn up by chance in hours of sound."""
+"""How files and tags begin. A signature is long enough not to turn up by chance in hours of sound."""
 
 import re
 
@@ -26,6 +26,8 @@ _PATTERNS = {
 SIGNATURES = {name: re.compile(pattern, re.DOTALL) for name, pattern in _PATTERNS.items()}
 ANY_SIGNATURE = re.compile(b"|".join(_PATTERNS.values()), re.DOTALL)
 ID3 = re.compile(rb"ID3[\2-\4]\0.[\0-\x7f]{4}", re.DOTALL)
+TRANSPORT = re.compile(rb"G\x40[\0\x11].{185}(?:G.{187}){3}G", re.DOTALL)
+_STREAM = re.compile(rb"\0\0\x01\xba|\x0b\x77...[\x40-\x87]", re.DOTALL)  # MPEG and AC-3; too short to be searched for
 _NOT_ZERO = re.compile(rb"[^\0]")
 
 
@@ -57,6 +59,9 @@ def after_tags(content: Content, place: int) -> int:
         place += length
 
 
-def begins_another(content: Content, place: int) -> bool:
-    """Whether a file with a signature, or a tag, begins here."""
-    return bool(ANY_SIGNATURE.match(content.at(place, 64))) or after_tags(content, place) > place
+def is_boundary(content: Content, place: int) -> bool:
+    """Whether the content ends here or a file begins, perhaps after tags. A short tag's name may turn up by chance."""
+    head = content.at(after := after_tags(content, place), 1024)
+    return after == content.size or any(
+        (ID3.match(content.at(place, 10)), ANY_SIGNATURE.match(head), TRANSPORT.match(head), _STREAM.match(head))
+    )

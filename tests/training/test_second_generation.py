@@ -19,6 +19,7 @@ from voicegrad_train.cli import main
 from voicegrad_train.corpus import music
 from voicegrad_train.corpus.cache import Clip
 from voicegrad_train.corpus.preparation import open_cache
+from voicegrad_train.objectives.streaming import encoder as streaming
 from voicegrad_train.recipe import read_lineage
 from voicegrad_train.training.inheritance import grown_to, inherit
 from voicegrad_train.training.loop import prefetched
@@ -74,7 +75,8 @@ def test_every_new_stage_learns_and_the_result_does_all_that_it_should(project, 
         ({"kinds": ["annealer"]}, "needs model.annealer_blocks"),
         ({"network": "unet", "annealer_blocks": 2}, "Leave annealer_blocks out"),
         ({"kinds": ["live"]}, "needs model.live_blocks"),
-        ({"extra": "imitate = true"}, "only for listener and live"),
+        ({"kinds": ["listener"], "extra": "music = 0.1", "live_blocks": 1}, "music needs data.music"),
+        ({"extra": "imitate = true"}, "only for listener, talker and live"),
         ({"detail_layer": 2}, "must be one of the content_layers"),
         ({"top": 'start_from = "recipe.toml"'}, "starts from itself"),
     ],
@@ -85,11 +87,11 @@ def test_what_cannot_be_trained_is_refused(project, capsys, change, message):
 
 
 def test_the_live_networks_learn_and_a_stream_runs_on_them(project, places, man):
-    kinds, shape = ["top_band", "listener", "live"], {"steps": 20, "data": DATA, **LIVE}
+    kinds, shape = ["top_band", "listener", "live", "talker"], {"steps": 20, "data": DATA, **LIVE}
     assert main(project(kinds, **shape)) == 0
     assert main(project(kinds, output="still", extra="learning_rate = 0", **shape)) == 0
     watched = {"top_band": ["live_levels"], "listener": ["content", "speech"], "live": ["mel", "controls"]}
-    for stage, names in watched.items():
+    for stage, names in (watched | {"talker": ["mel", "hidden", "bypass", "controls"]}).items():
         for name in names:
             assert late_loss("out", stage, name) < late_loss("still", stage, name), name
     assert np.isfinite(VoiceGrad.from_pretrained("out").stream("him").push(man[:RATE])).all()
@@ -98,6 +100,21 @@ def test_the_live_networks_learn_and_a_stream_runs_on_them(project, places, man)
     weights = load_file("twin/model.safetensors")
     for twin, own in (("listener.pitch_inlet", "tracker.inlet"), ("talker.vocoder_inlet", "vocoder.inlet")):
         assert torch.equal(weights[f"{twin}.weight"], weights[f"{own}.weight"])
+
+
+@pytest.mark.parametrize("company", ["chatter", "music"])
+def test_a_stream_is_trained_in_company(project, places, monkeypatch, company):
+    Path("music").mkdir()
+    soundfile.write("music/a.wav", 0.1 * np.sin(0.2 * np.arange(3 * RATE)), RATE)
+    picked_up, seen = streaming.picked_up, []
+    monkeypatch.setattr(streaming, "picked_up", lambda *given: seen.append(given) or picked_up(*given))
+    for share in (0, 1):
+        seen.clear()
+        run = {"steps": 2, "output": f"out{share}", "data": DATA + '\nmusic = "music"', "extra": f"{company} = {share}"}
+        assert main(project(["listener"], **run, **LIVE)) == 0
+        assert {behind is not None and behind.any() and len(behind) == len(wave) for wave, *_, behind in seen} == {
+            share
+        }
 
 
 def test_a_plain_stage_is_taught_each_clips_unaltered_content(project, places, monkeypatch):
@@ -149,7 +166,7 @@ def test_a_recipe_trains_the_one_that_it_starts_from(project):
 
 
 def test_the_bundled_recipe_starts_from_nothing_and_ends_in_the_bundled_shape():
-    lineage = read_lineage(ROOT / "train/recipes/bundled.toml")
+    lineage = read_lineage(ROOT / "train/recipes/bundled-stream.toml")
     assert lineage[0].start_from is None
     shape = reduce(lambda parent, own: grown_to(own, parent), [recipe.model for recipe in lineage if recipe.model])
     assert shape == read_config(BUNDLED / "config.json").architecture

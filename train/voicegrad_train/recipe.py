@@ -31,7 +31,7 @@ class Data:
     valid: str | None = None
     rooms: str | None = None  # impulse responses; without them, rooms are simulated
     noise: str | None = None  # recordings; without them, noise is simulated
-    music: str | None = None  # instrumental pieces, for a separator stage
+    music: str | None = None  # instrumental pieces, for the separator and the stream
     full_band: str | None = None  # recordings at 24 kHz or more, for a top_band stage
     layout: Layout = "auto"
     views: int = at_least(1, 8, 64)  # content features for each clip: its own, then those of altered copies

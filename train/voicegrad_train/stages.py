@@ -23,6 +23,7 @@ Kind = Literal[
     "adversarial",
     "top_band",
     "listener",
+    "talker",
     "live",
 ]
 # The kinds that read no features, which take long to compute.
@@ -57,7 +58,8 @@ class Stage:
         defaults = {field.name: field.default for each in _CLASSES.values() for field in fields(each)}
         foreign = defaults.keys() - {field.name for field in fields(own)}
         for key in (key for key in table if key in foreign and table[key] != defaults[key]):
-            kinds = " and ".join(kind for kind, each in _CLASSES.items() if hasattr(each, key))
+            *others, last = (kind for kind, each in _CLASSES.items() if hasattr(each, key))
+            kinds = f"{', '.join(others)} and {last}" if others else last
             message = f"in stage {table.get('name')!r}, {key} is only for {kinds} stages"
             if key in _MISLEADING:
                 raise VoiceGradError(message)
@@ -123,11 +125,18 @@ class KernelStage(Stage):
 class ListenerStage(Stage):
     imitate: bool = False  # the causal networks first take the weights of their offline twins
     plain: bool = False  # those twins are given each clip as it is, and not its first view
+    chatter: float = at_least(0, 0.0, 1)  # the share of the examples with other people talking behind the voice
+    music: float = at_least(0, 0.0, 1)  # and with music
 
 
 @dataclass(frozen=True)
-class LiveStage(PerceptualStage, ListenerStage):
+class TalkerStage(ListenerStage):
     lent: float = at_least(0, 0.55, 1)  # the share of the source's formant movements in the mel to imitate
+
+
+@dataclass(frozen=True)
+class LiveStage(PerceptualStage, TalkerStage):
+    """The stream's encoder and decoder together."""
 
 
 @dataclass(frozen=True)
@@ -162,5 +171,6 @@ _CLASSES: dict[str, type[Stage]] = {
     "vocoder": VocoderStage,
     "adversarial": AdversarialStage,
     "listener": ListenerStage,
+    "talker": TalkerStage,
     "live": LiveStage,
 }

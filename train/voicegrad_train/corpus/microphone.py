@@ -1,4 +1,4 @@
-"""What a live microphone picks up: speech that starts and stops, rooms with nobody talking, and keyboards."""
+"""What a live microphone picks up: speech that starts and stops, empty rooms, company, and keyboards."""
 
 import numpy as np
 from numpy.random import Generator
@@ -35,11 +35,14 @@ def _room_tone(length: int, rng: Generator) -> Samples:
     return tone.astype(np.float32)
 
 
-def picked_up(wave: Samples, rng: Generator, places: Places | None) -> Samples:
-    """Standardised speech, or silence, as some microphone in some place hears it."""
+def picked_up(wave: Samples, rng: Generator, places: Places | None, behind: Samples | None = None) -> Samples:
+    """Standardised speech, or silence, as some microphone in some place hears it, with what is `behind` it there."""
     empty = not wave.any()
-    if not empty:
-        wave = augment.degrade(wave, rng, False, places) if rng.random() < 0.5 else augment.equalise(wave, rng)
+    if behind is not None:
+        wave = wave + behind * np.float32(SPEECH_RMS * 10 ** (-rng.triangular(6, 12, 28) / 20) / (behind.std() + 1e-9))
+    if wave.any():
+        in_a_room = rng.random() < (0.5 if behind is None else 0.7)
+        wave = augment.degrade(wave, rng, False, places) if in_a_room else augment.equalise(wave, rng)
     other = np.zeros_like(wave)
     if rng.random() < (0.9 if empty else 0.5):
         other += _room_tone(len(wave), rng) * np.float32(10 ** (-rng.uniform(25, 65) / 20))

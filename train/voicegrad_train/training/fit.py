@@ -39,6 +39,7 @@ from ..objectives.diffusion.annealer import AnnealerObjective
 from ..objectives.diffusion.denoiser import ScoreObjective
 from ..objectives.diffusion.paper import PaperObjective
 from ..objectives.streaming.converter import LiveObjective
+from ..objectives.streaming.decoder import StreamingDecoderObjective
 from ..objectives.streaming.encoder import StreamingEncoderObjective
 from ..objectives.waveform.top_band import TopBandObjective
 from ..objectives.waveform.vocoder import AdversarialObjective, VocoderObjective
@@ -62,7 +63,8 @@ from .run import Run, write_tensors
 from .validation import validate
 from .weights import assemble, export, find_parent, initial_networks, new_config
 
-_SCORE, _VOCODER, _LIVE = {"encoder", "score", "conversion"}, {"vocoder", "adversarial"}, {"listener", "live"}
+_SCORE, _VOCODER = {"encoder", "score", "conversion"}, {"vocoder", "adversarial"}
+_LIVE = {"listener", "talker", "live"}
 _KERNEL_READS = _SCORE | _VOCODER | {"tracker", "cleaner", "kernel"}
 # Each other kind of stage's objective, and the kinds of earlier stage whose results it reads.
 _KINDS: dict[str, tuple[Callable[..., Objective], set[str]]] = {
@@ -79,6 +81,7 @@ _KINDS: dict[str, tuple[Callable[..., Objective], set[str]]] = {
     "vocoder": (VocoderObjective, _VOCODER),
     "adversarial": (AdversarialObjective, _SCORE | _VOCODER),
     "listener": (StreamingEncoderObjective, _SCORE | _LIVE | {"tracker"}),
+    "talker": (StreamingDecoderObjective, _SCORE | _VOCODER | _LIVE),
     "live": (LiveObjective, _SCORE | _VOCODER | _LIVE | {"speaker"}),
 }
 
@@ -110,7 +113,7 @@ def fit(
         ids, data = prepare(recipe, corpus, features, processes)
         clips = " ".join(clip.source for speaker in data.voices + data.background for clip in speaker)
         settings["recordings"] = hashlib.sha256(clips.encode()).hexdigest()
-    if kinds & FROM_WAVES - {"kernel"}:
+    if kinds & FROM_WAVES - {"kernel"} or any(getattr(stage, "music", 0) for stage in recipe.stages):
         data.waves = Waves.under(corpus, recipe.data)
     config = new_config(recipe, shape, ids, data, parent)
     if processes.leads:

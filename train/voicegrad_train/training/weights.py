@@ -50,6 +50,8 @@ def find_parent(recipe: Recipe, begun: Architecture | None = None) -> tuple[Arch
         raise VoiceGradError("A cleaner stage needs model.cleaner_blocks and model.reference_blocks.")
     if "separator" in kinds and not (shape.separator_blocks and recipe.data.music):
         raise VoiceGradError("A separator stage needs model.separator_blocks and data.music.")
+    if not recipe.data.music and any(getattr(stage, "music", 0) for stage in recipe.stages):
+        raise VoiceGradError("A stage's music needs data.music.")
     if "diarizer" in kinds and not shape.diarizer_blocks:
         raise VoiceGradError("A diarizer stage needs model.diarizer_blocks.")
     if recipe.keep_voices and not (parent and grows(parent.config.architecture, shape)):
@@ -60,8 +62,8 @@ def find_parent(recipe: Recipe, begun: Architecture | None = None) -> tuple[Arch
         raise VoiceGradError("model.kernel_centres needs model.reference_blocks.")
     if "annealer" in kinds and not shape.annealer_blocks:
         raise VoiceGradError("An annealer stage needs model.annealer_blocks.")
-    if kinds & {"listener", "live"} and not shape.live_blocks:
-        raise VoiceGradError("A listener or live stage needs model.live_blocks.")
+    if kinds & {"listener", "talker", "live"} and not shape.live_blocks:
+        raise VoiceGradError("A listener, talker or live stage needs model.live_blocks.")
     if shape.network == "unet" and (
         kinds & {"encoder", "conversion"} or shape.reference_blocks or shape.detail_layer or shape.live_blocks
     ):

@@ -12,6 +12,7 @@ from ...audio.mel import HOP
 from ...audio.speech_level import SPEECH_RMS
 from ...networks.layers.causal import Memory, with_past
 from ...networks.streaming.encoder import RECENT, recent_levels, running_level, start_again
+from ...networks.streaming.formant_bypass import formants
 from ..analysis.loudness import CEILING
 
 _SEMITONE = math.log(2) / 12
@@ -24,6 +25,7 @@ _WANDERING, _SOMEBODY_ELSE = 0.11, 7.0  # log F0 off the centre that means nothi
 _GLIDE = 0.4 * _SEMITONE  # a frame, to a new centre
 _JUMP = 0.6  # log10 amplitude: a voice that is so far from the running level for half a second has a new one
 _LEVEL_MEMORY = 24  # steps of speech
+_FADED = 0.5  # log10 amplitude under the source, from which a note has been taken for an instrument
 _OPENING, _STAYING = 0.75, 0.4  # the chance of speech that opens the gate, and that keeps it open
 _HOLD, _FADE = 25, 8  # steps
 
@@ -99,6 +101,18 @@ def melody(f0: Tensor, sure: Tensor, voiced: Tensor, spread: Tensor, memory: Mem
     memory["register"] = torch.stack([count, centre, shown, wider, last, steady, note, held.clamp_max(_PITCH_MEMORY)])
     memory["change"] = torch.stack([evidence, frames, sums])
     return torch.stack(moved), shown, held >= _NOTE_FRAMES
+
+
+def sustained(mel: Tensor, source: Tensor, held: Tensor, memory: Memory) -> Tensor:
+    """A log10 mel, in which a `held` note that has faded gets the level and the formants of the `source`'s mel.
+
+    The encoder ignores music, and a very steady voice is much like it.
+    """
+    (share,) = _recall(memory, "sustained", 1)
+    faded = (4 * ((source.amax(-1) - mel.amax(-1)).mean() - _FADED)).clamp(0, 1)
+    share = share + 0.5 * (faded * held - share)
+    memory["sustained"], missing = share[None], source - mel
+    return mel + share * (missing.mean(-1, keepdim=True) + formants(missing))
 
 
 def gate(speech: Tensor, note: Tensor, memory: Memory) -> Tensor:

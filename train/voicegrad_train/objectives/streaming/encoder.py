@@ -8,14 +8,15 @@ import torch.nn.functional as F
 from numpy.random import Generator
 from torch import Tensor, nn
 
-from voicegrad_hub.audio.mel import HOP, log_mel
+from voicegrad_hub.audio.mel import HOP, Samples, log_mel
 from voicegrad_hub.networks.bundle import Networks
 from voicegrad_hub.networks.streaming.encoder import LOOKAHEAD, Heard, Sound, sound
 
 from ...corpus import augment
 from ...corpus.batches import Crop, TrainingData, stack
 from ...corpus.microphone import picked_up
-from ...stages import Stage
+from ...corpus.music import some_music
+from ...stages import ListenerStage
 from ..acoustic.pitch import pitch_losses
 from ..base import Batch, Objective
 
@@ -44,7 +45,9 @@ def late(x: Tensor, frames: int) -> Tensor:
 
 
 class StreamingEncoderLosses(Objective[Batch]):
-    def __init__(self, networks: Networks, data: TrainingData, stage: Stage) -> None:
+    stage: ListenerStage
+
+    def __init__(self, networks: Networks, data: TrainingData, stage: ListenerStage) -> None:
         super().__init__(networks, data, stage)
         assert networks.listener
         self.listener, self.teacher = networks.listener, networks.acoustic
@@ -53,6 +56,16 @@ class StreamingEncoderLosses(Objective[Batch]):
         stage = self.stage
         rows = [self._example(self.data.draw(rng, stage.frames, stage.background), rng) for _ in range(stage.batch)]
         return Overheard(*stack(rows, self.device))
+
+    def _behind(self, frames: int, alone: bool, rng: Generator) -> Samples | None:
+        """Music, or others who talk at once. There are more if they are `alone`, where one would be the voice."""
+        chatter, music = self.stage.chatter, self.stage.music
+        if not chatter + music or (kind := rng.random()) >= chatter + music:
+            return None
+        if kind >= chatter:
+            return some_music(self.data.waves.music, frames * HOP, rng)
+        crops = [self.data.draw(rng, frames, self.stage.background) for _ in range(rng.integers(2 + 2 * alone, 7))]
+        return torch.stack([crop.load(["wave"])[0] for crop in crops]).sum(0).numpy().ravel()
 
     def _example(self, crop: Crop, rng: Generator) -> list[Tensor]:
         """The crop is heard at another speed, after what came before it. A clip's start is also a stream's."""
@@ -75,7 +88,8 @@ class StreamingEncoderLosses(Objective[Batch]):
 
         spoken = augment.change_speed(wave.numpy().ravel(), speed) * np.float32(known.any())
         spoken = np.pad(spoken, (wait * HOP, (lead + frames) * HOP))[: (lead + frames) * HOP]
-        heard = sound(torch.from_numpy(picked_up(spoken, rng, self.data.places))[None], {})
+        behind = self._behind(lead + frames, not known.any(), rng)
+        heard = sound(torch.from_numpy(picked_up(spoken, rng, self.data.places, behind))[None], {})
         clean = torch.from_numpy(spoken[lead * HOP :])
         truth = content, f0 * speed, voicing, speech.float(), known.float(), log_mel(clean)[:frames]
         return [*(part[0, lead:] for part in heard), *truth, clean.view(frames, HOP)]

@@ -14,7 +14,7 @@ from ...networks.layers.causal import Memory, delayed, with_past
 from ...networks.streaming import decoder, encoder
 from ...networks.streaming.formant_bypass import in_the_voices_throat
 from ...networks.waveform import top_band, vocoder
-from .following import centred, follow_level, gate, levelled, melody, sustained
+from .following import centred, follow_level, gate, levelled, melody
 
 FRAMES = 2  # in a step; reading the weights takes longer than using them, so two cost little more than one
 STEP = FRAMES * HOP  # samples
@@ -57,14 +57,15 @@ class Converter(nn.Module):
         mel = self.statistics.restore(mel)
         if self.kernel and voice.kernel is not None:
             mel = mel + self.kernel.step(hidden, self.kernel.weights(voice.kernel[0]), memory)
-        loud = encoder.recent_levels(memory)[-1] > encoder.running_level(memory).log10() - _SUNG
-        note = loud & ((voicing * certainty).min() > 0.5)
-        mel = sustained(self.decoder.diction(mel, source, hidden, memory), source, held & note, memory)
+        mel = self.decoder.diction(mel, source, hidden, memory)
         made = self.vocode(mel, delayed(memory, "melody", f0, decoder.LOOKAHEAD), memory, generator)
 
+        loud = encoder.recent_levels(memory)[-1] > encoder.running_level(memory).log10() - _SUNG
+        note = loud & ((voicing * certainty).min() > 0.5)
         talking = delayed(memory, "speech", torch.maximum(speech, note.float()), decoder.LOOKAHEAD + 2).mean()
         opening = gate(speech.mean(), note, memory)
-        return levelled(made, delayed(memory, "source", wave, _LAG)[0], talking * opening, opening, anew, memory)
+        said = delayed(memory, "source", wave, _LAG)[0]
+        return levelled(made, said, talking * opening, opening, anew, held & note, memory)
 
     def vocode(self, mel: Tensor, f0: Tensor, memory: Memory, generator: torch.Generator | None) -> Tensor:
         """A frame is rendered when the next has come, since pitch and envelope glide from one to the other."""

@@ -12,7 +12,6 @@ from ...audio.mel import HOP
 from ...audio.speech_level import SPEECH_RMS
 from ...networks.layers.causal import Memory, with_past
 from ...networks.streaming.encoder import RECENT, recent_levels, running_level, start_again
-from ...networks.streaming.formant_bypass import formants
 from ..analysis.loudness import CEILING
 
 _SEMITONE = math.log(2) / 12
@@ -25,7 +24,6 @@ _WANDERING, _SOMEBODY_ELSE = 0.11, 7.0  # log F0 off the centre that means nothi
 _GLIDE = 0.4 * _SEMITONE  # a frame, to a new centre
 _JUMP = 0.6  # log10 amplitude: a voice that is so far from the running level for half a second has a new one
 _LEVEL_MEMORY = 24  # steps of speech
-_FADED = 0.5  # log10 amplitude under the source, from which a note has been taken for an instrument
 _OPENING, _STAYING = 0.75, 0.4  # the chance of speech that opens the gate, and that keeps it open
 _HOLD, _FADE = 25, 8  # steps
 
@@ -103,18 +101,6 @@ def melody(f0: Tensor, sure: Tensor, voiced: Tensor, spread: Tensor, memory: Mem
     return torch.stack(moved), shown, held >= _NOTE_FRAMES
 
 
-def sustained(mel: Tensor, source: Tensor, held: Tensor, memory: Memory) -> Tensor:
-    """A log10 mel, in which a `held` note that has faded gets the level and the formants of the `source`'s mel.
-
-    The encoder ignores music, and a very steady voice is much like it.
-    """
-    (share,) = _recall(memory, "sustained", 1)
-    faded = (4 * ((source.amax(-1) - mel.amax(-1)).mean() - _FADED)).clamp(0, 1)
-    share = share + 0.5 * (faded * held - share)
-    memory["sustained"], missing = share[None], source - mel
-    return mel + share * (missing.mean(-1, keepdim=True) + formants(missing))
-
-
 def gate(speech: Tensor, note: Tensor, memory: Memory) -> Tensor:
     """From 0 to 1: open during speech and its short pauses, where a floor that came and went would be heard.
 
@@ -127,21 +113,27 @@ def gate(speech: Tensor, note: Tensor, memory: Memory) -> Tensor:
     return (left / _FADE).clamp_max(1).square()
 
 
-def levelled(made: Tensor, source: Tensor, speech: Tensor, opening: Tensor, anew: Tensor, memory: Memory) -> Tensor:
-    """Give a step of converted speech the loudness of the last second or so of the source's."""
-    ours, theirs, ratio, heard, ducking, before = _recall(memory, "level", 6)
+def levelled(
+    made: Tensor, source: Tensor, speech: Tensor, opening: Tensor, anew: Tensor, held: Tensor, memory: Memory
+) -> Tensor:
+    """Give a step of converted speech the loudness of the last second or so of the source's.
+
+    A `held` note gets its own loudness at once, since the encoder may take it for music, and let it fade.
+    """
+    ours, theirs, ratio, heard, ducking, before, lift = _recall(memory, "level", 7)
     level, power = running_level(memory) / SPEECH_RMS, made.square().mean()
     # All is relative to the running level, so that a change of gain is followed as soon as that has followed it.
     ours, theirs = ours + 0.25 * (power - ours), theirs + 0.25 * ((source / level).square().mean() - theirs)
-    weight = speech * (theirs / SPEECH_RMS**2).clamp_max(1)
+    weight = speech * ~held * (theirs / SPEECH_RMS**2).clamp_max(1)
     heard = (heard * ~anew + weight).clamp_max(_LEVEL_MEMORY)
-    observed = (0.5 * ((theirs + 1e-12) / (ours + 1e-12)).log()).clamp(-2.5, 2.5)
+    observed = 0.5 * ((theirs + 1e-12) / (ours + 1e-12)).log()
     ratio = ratio * ~anew
-    ratio = ratio + weight * (observed - ratio) / (heard + 3)
+    ratio = ratio + weight * (observed.clamp(-2.5, 2.5) - ratio) / (heard + 3)
+    lift = lift + 0.5 * (held * (observed - ratio).clamp(-1, 4.5) - lift)
     loudest = (math.log(10) * recent_levels(memory)[-20:].max()).exp()
-    gain = opening * torch.minimum(level * ratio.exp(), 2 * loudest / (power + 1e-20).sqrt())
+    gain = opening * torch.minimum(level * (ratio + lift).exp(), 2 * loudest / (power + 1e-20).sqrt())
     most = CEILING / (made.abs().max() + 1e-12)
     ducking = torch.minimum(0.99 * ducking, (most / (gain + 1e-20)).log())
     before, after = torch.minimum(before, most), gain * ducking.exp()
-    memory["level"] = torch.stack([ours, theirs, ratio, heard, ducking, after])
+    memory["level"] = torch.stack([ours, theirs, ratio, heard, ducking, after, lift])
     return made * (before + (after - before) * torch.linspace(0, 1, len(made)))

@@ -164,10 +164,8 @@ def test_training_from_a_checkpoint_keeps_what_it_knew(project, tiny_model):
     assert VoiceGrad.from_pretrained("out").descriptions == {"her": "", "him": "about him"}
 
 
-@pytest.mark.parametrize(
-    ("schedule", "bnf", "optimiser"), [("dpm", True, "adam"), ("dsm", False, "adam"), ("dpm", True, "muon-filters")]
-)
-def test_the_papers_network_trains(project, tiny_model, schedule, bnf, optimiser):
+@pytest.mark.parametrize(("schedule", "bnf"), [("dpm", True), ("dsm", False)])
+def test_the_papers_network_trains(project, tiny_model, schedule, bnf):
     tiny_model().save_pretrained("parent")
     assert (
         main(
@@ -175,7 +173,7 @@ def test_the_papers_network_trains(project, tiny_model, schedule, bnf, optimiser
                 ["score"],
                 top='start_from = "parent"',
                 steps=20,
-                extra=f'optimiser = "{optimiser}"',
+                extra='optimiser = "adam"',
                 network="unet",
                 schedule=schedule,
                 bnf=bnf,
@@ -345,4 +343,4 @@ def test_the_papers_recipes_are_taken_by_name(tmp_path, capsys, monkeypatch):
     assert main(["fit", "paper-dpm", "--output", "out"]) == 1
     assert "The corpus folder voices does not exist" in capsys.readouterr().err
     assert main(["fit", "paper", "--output", "out"]) == 1
-    assert "paper-dpm-bnf-small, paper-dpm-bnf, paper-dpm, paper-dsm-bnf, paper-dsm." in capsys.readouterr().err
+    assert "paper-dpm-bnf, paper-dpm, paper-dsm-bnf, paper-dsm." in capsys.readouterr().err

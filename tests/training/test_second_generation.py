@@ -87,11 +87,11 @@ def test_what_cannot_be_trained_is_refused(project, capsys, change, message):
 
 
 def test_the_live_networks_learn_and_a_stream_runs_on_them(project, places, man):
-    kinds, shape = ["top_band", "listener", "live", "talker"], {"steps": 20, "data": DATA, **LIVE}
+    kinds, shape = ["top_band", "listener", "live"], {"steps": 20, "data": DATA, **LIVE}
     assert main(project(kinds, **shape)) == 0
     assert main(project(kinds, output="still", extra="learning_rate = 0", **shape)) == 0
     watched = {"top_band": ["live_levels"], "listener": ["content", "speech"], "live": ["mel", "controls"]}
-    for stage, names in (watched | {"talker": ["mel", "hidden", "bypass", "controls"]}).items():
+    for stage, names in watched.items():
         for name in names:
             assert late_loss("out", stage, name) < late_loss("still", stage, name), name
     assert np.isfinite(VoiceGrad.from_pretrained("out").stream("him").push(man[:RATE])).all()
@@ -100,6 +100,16 @@ def test_the_live_networks_learn_and_a_stream_runs_on_them(project, places, man)
     weights = load_file("twin/model.safetensors")
     for twin, own in (("listener.pitch_inlet", "tracker.inlet"), ("talker.vocoder_inlet", "vocoder.inlet")):
         assert torch.equal(weights[f"{twin}.weight"], weights[f"{own}.weight"])
+
+
+def test_the_streams_decoder_learns_alone(project, places):
+    shape = {"steps": 20, "data": DATA, **LIVE}
+    assert main(project(["talker"], **shape)) == 0
+    assert main(project(["talker"], output="still", extra="learning_rate = 0", **shape)) == 0
+    for name in ("mel", "hidden", "bypass", "controls"):
+        assert late_loss("out", "talker", name) < late_loss("still", "talker", name), name
+    ours, before = (load_file(f"{folder}/model.safetensors") for folder in ("out", "still"))
+    assert {name.split(".")[0] for name in ours if not torch.equal(ours[name], before[name])} == {"talker"}
 
 
 @pytest.mark.parametrize("company", ["chatter", "music"])

@@ -38,7 +38,7 @@ class Stage:
     steps: int = at_least(1)
     batch: int = at_least(1, 16)  # for each process
     frames: int = at_least(16, 96)
-    optimiser: Literal["muon", "muon-filters", "adamw", "adam"] = "muon"  # "muon-filters" is for the U-Net
+    optimiser: Literal["muon", "adamw", "adam"] = "muon"
     learning_rate: float = at_least(0, 2e-3)
     weight_decay: float = at_least(0, 0.05)  # not for "adam"
     warmup: int = at_least(0, 50)  # steps

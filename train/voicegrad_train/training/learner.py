@@ -11,8 +11,6 @@ from voicegrad_hub.networks.streaming.encoder import StreamingEncoder
 from ..stages import Stage
 from .muon import muon
 
-_DIRECTIONS = "weight.original1"  # of a weight-normalised convolution's filters
-
 
 def _optimisers(part: nn.Module, stage: Stage) -> list[torch.optim.Optimizer]:
     rate, decay = stage.learning_rate, stage.weight_decay
@@ -26,8 +24,7 @@ def _optimisers(part: nn.Module, stage: Stage) -> list[torch.optim.Optimizer]:
         "detail_inlet.weight",
         *["inlet.weight"] * isinstance(part, StreamingEncoder | Separator),
     )
-    chosen = {"muon": suited, "muon-filters": (_DIRECTIONS,)}.get(stage.optimiser, ())
-    inner = [name for name in learning if name.endswith(chosen)]
+    inner = [name for name in learning if stage.optimiser == "muon" and name.endswith(suited)]
     matrices = [learning.pop(name) for name in inner]
     betas = (0.8, 0.99) if stage.kind == "adversarial" else (0.9, 0.99)
     optimisers: list[torch.optim.Optimizer] = [

@@ -129,7 +129,7 @@ def levelled(
     observed = 0.5 * ((theirs + 1e-12) / (ours + 1e-12)).log()
     ratio = ratio * ~anew
     ratio = ratio + weight * (observed.clamp(-2.5, 2.5) - ratio) / (heard + 3)
-    lift = lift + 0.5 * (held * (observed - ratio).clamp(-1, 4.5) - lift)
+    lift = lift + 0.5 * ((observed - ratio).clamp(-1.0, 4.5) * held - lift)
     loudest = (math.log(10) * recent_levels(memory)[-20:].max()).exp()
     gain = opening * torch.minimum(level * (ratio + lift).exp(), 2 * loudest / (power + 1e-20).sqrt())
     most = CEILING / (made.abs().max() + 1e-12)

@@ -5,6 +5,7 @@ import sys
 
 import numpy as np
 import pytest
+from scipy.ndimage import median_filter
 
 from calls import EVENTS
 from helpers import RATE, median_pitch, semitones
@@ -22,7 +23,8 @@ def test_the_stream_follows(model, man, woman, event):
 
 def test_a_change_of_voice_or_pitch_does_not_click(model, man):
     def roughness(wave):
-        return np.abs(np.diff(wave, 2)).max()
+        bends = np.abs(np.diff(wave, 2))
+        return (bends - 5 * median_filter(bends, 129)).max()  # an *s* bends as sharply as a click, but lasts
 
     stream, voices = model.stream("bdl", seed=0), [("slt", 0), ("ls652", -3), ("slt", 6), ("bdl", 0)]
     made = []
@@ -30,7 +32,9 @@ def test_a_change_of_voice_or_pitch_does_not_click(model, man):
         stream.set_voice(voices[i % 4][0], pitch_shift=voices[i % 4][1])
         made.append(stream.push(block))
     steady = [model.stream(voice, pitch_shift=shift, seed=0).push(man[: 4 * RATE]) for voice, shift in voices]
-    assert roughness(np.concatenate(made)) < 1.3 * max(map(roughness, steady))
+    made = np.concatenate(made)
+    clicking = made + 0.8 * (np.arange(len(made)) > np.abs(made[: 2 * RATE]).argmax())
+    assert roughness(made) < 1.3 * max(map(roughness, steady)) < roughness(clicking)
     stream.set_voice("slt", pitch_shift=2)
     assert semitones(median_pitch(stream.push(man)[RATE:]), median_pitch(steady[0])) == pytest.approx(2, abs=1)
 

@@ -3,6 +3,8 @@
 The paper gives the layers in a figure that we don't have. Their number, kernels and strides here are second-hand.
 """
 
+from collections.abc import Callable
+
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
@@ -57,8 +59,18 @@ class UNet(nn.Module):
             self.layers.append(_convolution(inputs, outputs, kernel, stride, (kernel - 1) // 2, _GAIN))
             rate = rate * stride if stride > 0 else rate // -stride
 
-    def forward(self, x: Tensor, level: Tensor, weights: Tensor, content: Tensor | None = None) -> Tensor:
-        """`x` is (batch, frames, N_MELS), `level` (batch,) and `weights`, a blend of voices, (batch, voices)."""
+    def forward(
+        self,
+        x: Tensor,
+        level: Tensor,
+        weights: Tensor,
+        content: Tensor | None = None,
+        convolve: Callable[[nn.Module, Tensor], Tensor] = nn.Module.__call__,
+    ) -> Tensor:
+        """`x` is (batch, frames, N_MELS), `level` (batch,) and `weights`, a blend of voices, (batch, voices).
+
+        `convolve` applies a layer, which training has a quicker way to do.
+        """
         frames = x.shape[1]
         padding = (0, -frames % _SHRINK)
         labels = torch.cat([weights @ self.voices, self.levels(level - 1)], dim=-1)[..., None]
@@ -67,7 +79,8 @@ class UNet(nn.Module):
         outputs: list[Tensor] = []
         for i, layer in enumerate(self.layers):
             skip = [outputs[_SKIPS[i]]] if i in _SKIPS else []
-            x = layer(torch.cat([x, *skip, labels.to(x.dtype).expand(-1, -1, x.shape[-1]), *bnf[i : i + 1]], dim=1))
+            told = labels.to(x.dtype).expand(-1, -1, x.shape[-1])
+            x = convolve(layer, torch.cat([x, *skip, told, *bnf[i : i + 1]], dim=1))
             if i < len(self.layers) - 1:
                 x = F.glu(x, dim=1)
                 outputs.append(x)

@@ -13,6 +13,7 @@ from voicegrad_hub.sampling.schedules import Schedule
 from ...corpus.batches import Pool, TrainingData, stack
 from ...stages import Stage
 from ..base import Objective
+from .winograd import convolve
 
 
 def paper_loss(
@@ -24,7 +25,7 @@ def paper_loss(
 
 
 class PaperObjective(Objective[list[Tensor]]):
-    """Level, speaker and noise are drawn uniformly, and the BNF is the clip's own."""
+    """Level, speaker and noise are drawn uniformly, and so is the view of the clip that gives the BNF."""
 
     def __init__(self, networks: Networks, data: TrainingData, stage: Stage, schedule: Schedule, bnf: bool) -> None:
         super().__init__(networks, data, stage)
@@ -37,7 +38,9 @@ class PaperObjective(Objective[list[Tensor]]):
     def draw(self, rng: Generator) -> list[Tensor]:
         speakers = rng.integers(len(self.pools), size=self.stage.batch)
         crops = [self.pools[speaker].draw(rng, self.stage.frames) for speaker in speakers]
-        mel, content = stack([crop.load(["mel", "content0"]) for crop in crops], self.device)
+        views = [rng.integers(crop.clip.views) for crop in crops]
+        rows = [crop.load(["mel", f"content{view}"]) for crop, view in zip(crops, views, strict=True)]
+        mel, content = stack(rows, self.device)
         return [mel, content, torch.eye(len(self.pools), device=self.device)[speakers]]
 
     def losses(self, batch: list[Tensor], rng: Generator, step: int) -> dict[str, Tensor]:
@@ -46,6 +49,6 @@ class PaperObjective(Objective[list[Tensor]]):
         clean = self.networks.statistics.normalise(mel)
 
         def predict(x: Tensor, level: Tensor) -> Tensor:
-            return self.networks.score(x, level, weights, content if self.bnf else None)
+            return self.networks.score(x, level, weights, content if self.bnf else None, convolve)
 
         return {"denoising": paper_loss(predict, self.schedule, clean, levels, torch.randn_like(clean))}

@@ -93,6 +93,7 @@ class ScoreStage(EncoderStage):
     speaker_noise: float = at_least(0, 0.6, 1)
     typical: float = at_least(0, 0.0, 1)  # and how far their mels are drawn to the acoustic model's own
     distilled: float = at_least(0, 0.0, 1)  # the share without content that lead from a recording to its conversion
+    first_view: bool = False  # a U-Net takes the BNF of that one alone, and not of any
 
 
 @dataclass(frozen=True)

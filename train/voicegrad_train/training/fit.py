@@ -53,6 +53,7 @@ from ..stages import (
     KernelStage,
     ListenerStage,
     PerceptualStage,
+    ScoreStage,
     Stage,
 )
 from .kernel import fit_kernel
@@ -178,7 +179,7 @@ def _objective(
         return _KINDS[stage.kind][0](networks, data, stage, _perceptual_losses(stage, networks, data, shape, weights))
     if isinstance(stage, AdversarialStage):
         return AdversarialObjective(networks, data, stage, scratch)
-    if stage.kind == "score" and shape.network == "unet":
+    if isinstance(stage, ScoreStage) and shape.network == "unet":
         return PaperObjective(networks, data, stage, PAPER_SCHEDULES[shape.schedule], shape.bnf)
     return _KINDS[stage.kind][0](networks, data, stage)
 

@@ -74,7 +74,8 @@ class UNet(nn.Module):
         frames = x.shape[1]
         padding = (0, -frames % _SHRINK)
         labels = torch.cat([weights @ self.voices, self.levels(level - 1)], dim=-1)[..., None]
-        bnf = [] if content is None else [layer(F.pad(content.transpose(1, 2), padding)) for layer in self.bnf]
+        content = None if content is None else F.pad(content.transpose(1, 2), padding).contiguous()
+        bnf = [] if content is None else [layer(content) for layer in self.bnf]
         x = F.pad(x.transpose(1, 2), padding)
         outputs: list[Tensor] = []
         for i, layer in enumerate(self.layers):

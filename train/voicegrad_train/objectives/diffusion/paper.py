@@ -11,7 +11,7 @@ from voicegrad_hub.networks.bundle import Networks
 from voicegrad_hub.sampling.schedules import Schedule
 
 from ...corpus.batches import Pool, TrainingData, stack
-from ...stages import Stage
+from ...stages import ScoreStage
 from ..base import Objective
 from .winograd import convolve
 
@@ -27,7 +27,11 @@ def paper_loss(
 class PaperObjective(Objective[list[Tensor]]):
     """Level, speaker and noise are drawn uniformly, and so is the view of the clip that gives the BNF."""
 
-    def __init__(self, networks: Networks, data: TrainingData, stage: Stage, schedule: Schedule, bnf: bool) -> None:
+    stage: ScoreStage
+
+    def __init__(
+        self, networks: Networks, data: TrainingData, stage: ScoreStage, schedule: Schedule, bnf: bool
+    ) -> None:
         super().__init__(networks, data, stage)
         self.schedule, self.bnf = schedule, bnf
         self.pools = [Pool([clips], speaker) for speaker, clips in enumerate(data.voices)]
@@ -38,7 +42,7 @@ class PaperObjective(Objective[list[Tensor]]):
     def draw(self, rng: Generator) -> list[Tensor]:
         speakers = rng.integers(len(self.pools), size=self.stage.batch)
         crops = [self.pools[speaker].draw(rng, self.stage.frames) for speaker in speakers]
-        views = [rng.integers(crop.clip.views) for crop in crops]
+        views = [0 if self.stage.first_view else rng.integers(crop.clip.views) for crop in crops]
         rows = [crop.load(["mel", f"content{view}"]) for crop, view in zip(crops, views, strict=True)]
         mel, content = stack(rows, self.device)
         return [mel, content, torch.eye(len(self.pools), device=self.device)[speakers]]

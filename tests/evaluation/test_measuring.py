@@ -9,7 +9,7 @@ import torch
 
 from helpers import RATE, TEXT, decibels, median_pitch, named_rows, pitch_track, rows, semitones
 from voicegrad_hub import cli
-from voicegrad_hub.cli.benchmark import baselines, folder, measuring, speed
+from voicegrad_hub.cli.benchmark import baselines, folder, measuring, speed, video
 from voicegrad_hub.networks.config import read_config
 from voicegrad_train.cli import main
 from voicegrad_train.corpus import augment
@@ -94,6 +94,14 @@ def test_the_folder_benchmark_sets_clips_beside_one_file(monkeypatch, capsys):
     found = rows(capsys.readouterr().out)
     share = 100 * float(found["2 clips"][0]) / float(found["one file"][0])
     assert float(found["2 clips"][1]) == pytest.approx(share, rel=0.1)
+
+
+def test_the_video_benchmark_converts_its_own_film(monkeypatch, capsys):
+    monkeypatch.setattr(video, "_MINUTES", (0.1,))
+    monkeypatch.setattr(video, "in_new_process", lambda work, *given: work(*given))
+    assert cli.main(["benchmark", "--video"]) == 0
+    seconds, peak = rows(capsys.readouterr().out)["0.1"]
+    assert float(seconds) > 0 and "GiB" in peak
 
 
 def test_the_live_benchmark_measures_the_delay_that_the_stream_declares(model, capsys):

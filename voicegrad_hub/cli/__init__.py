@@ -15,6 +15,7 @@ def _benchmark(arguments: argparse.Namespace) -> None:
     from .benchmark.live import benchmark_live
     from .benchmark.memory import benchmark_lengths, benchmark_long
     from .benchmark.speed import benchmark
+    from .benchmark.video import benchmark_video
 
     if arguments.live:
         print(benchmark_live(arguments.model, arguments.minutes))
@@ -22,6 +23,8 @@ def _benchmark(arguments: argparse.Namespace) -> None:
         print(benchmark_exported(arguments.exported, arguments.rounds))
     elif arguments.folder:
         print(benchmark_folder(arguments.model, arguments.precision))
+    elif arguments.video:
+        print(benchmark_video(arguments.model, arguments.precision))
     elif arguments.long:
         print(benchmark_long(arguments.model, arguments.precision))
     elif arguments.lengths:
@@ -47,6 +50,7 @@ def _parser() -> argparse.ArgumentParser:
     timing.add_argument("--precision", choices=["auto", "float32"], default="auto", help="auto takes bfloat16 or int8")
     timing.add_argument("--rounds", type=int, default=5, metavar="N", help="turns that each takes (default: 5)")
     instead = timing.add_mutually_exclusive_group()
+    instead.add_argument("--video", action="store_true", help="measure time and memory on long videos instead")
     instead.add_argument("--long", action="store_true", help="measure time and memory on 3 and 60 minutes instead")
     instead.add_argument("--lengths", action="store_true", help="measure memory over many lengths instead")
     instead.add_argument("--folder", action="store_true", help="time many short clips beside one file instead")

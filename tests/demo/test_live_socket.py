@@ -45,7 +45,7 @@ def refusal(socket):
 def test_sound_comes_back_with_its_stamp_and_the_voice_can_change(call, man):
     with call(origin="http://" + call.args[0].split("/")[2]) as socket:
         socket.send(HELLO)
-        assert json.loads(socket.recv(30)) == {"voice": "a", "latency": pytest.approx(0.14)}
+        assert json.loads(socket.recv(30)) == {"voice": "a", "latency": pytest.approx(0.124)}
         socket.send(b"abcd" + to_pcm(man[:800]))
         assert (answer := socket.recv(30))[:4] == b"abcd" and len(from_pcm(answer[4:])) == 800
         socket.send('{"voice": "b"}')

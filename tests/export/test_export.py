@@ -154,7 +154,7 @@ def test_adapters_and_no_top_band_and_then_a_static_space(tiny_model, man, tmp_p
     assert np.abs(ours - theirs["b"]).mean() < 0.5 * np.abs(ours - theirs["a"]).mean()
 
     model.without_voice("b").save_pretrained(tmp_path / "model")
-    monkeypatch.setattr(export_folder, "graph_of", lambda step, voice: b"")  # tracing it again would show nothing new
+    monkeypatch.setattr(export_folder, "graph_of", lambda step: b"")  # tracing it again would show nothing new
     assert cli.main(command) == 0 and [name for name in space.files if "voices/" in name] == ["voices/0.f32"]
     assert cli.main(["export", *command[3:], "--output", str(tmp_path)]) == 0
     assert [file.name for file in (tmp_path / "voices").iterdir()] == ["0.f32"]
@@ -216,7 +216,7 @@ def test_a_visitor_talks_by_the_keyboard_and_no_request_is_made(page, url, folde
     page.wait_for_function("document.getElementById('level').value > 0.3")
     page.wait_for_timeout(7000)
     assert (
-        150 < int(page.locator("#delay").inner_text().split()[0]) < 2000 and "%" in page.locator("#load").inner_text()
+        140 < int(page.locator("#delay").inner_text().split()[0]) < 2000 and "%" in page.locator("#load").inner_text()
     )
     heard, smooth = browsers.played(page), page.locator("#dropouts").inner_text() == "0"
     assert semitones(median_pitch(heard), 95) == pytest.approx(2, abs=1.5)

@@ -1,10 +1,10 @@
 """The networks, made ready to run on one device."""
 
 import copy
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
 from functools import cached_property
-from typing import TypeVar
+from typing import Any, TypeVar, cast
 
 import torch
 from torch import Tensor, nn
@@ -17,6 +17,7 @@ from ..networks.runtime.cpu_kernels import accelerate
 from ..support.devices import computing_on
 
 Module = TypeVar("Module", bound=nn.Module)
+Made = TypeVar("Made")
 
 
 def _in_float32(module: Module) -> Module:
@@ -39,7 +40,7 @@ class Engine:
         self.config, self.shape, self.precision = config, config.architecture, precision
         self.device = networks.pitch_range.device
         self._whisper = whisper or Whisper(self.shape)
-        self._live: nn.Module | None = None
+        self._live: dict[Hashable, Any] = {}
         with computing_on(self.device):
             plain = self._plain = _in_float32(networks)
             self.networks = accelerate(plain, precision, (plain.listener, plain.talker, plain.live_top_band))
@@ -53,11 +54,11 @@ class Engine:
     def _cpu_copy(self) -> "Engine":
         return Engine(self.config, copy.deepcopy(self.networks).cpu(), self.precision, None, self._whisper)
 
-    def for_streams(self, make: Callable[[Networks], nn.Module]) -> nn.Module:
-        """What `make` gives for the plain networks, made once. This engine must be `on_cpu`."""
-        if self._live is None:
-            self._live = make(self._plain)
-        return self._live
+    def for_streams(self, key: Hashable, make: Callable[[Networks], Made]) -> Made:
+        """What `make` gives for the plain networks, made once for each key. This engine must be `on_cpu`."""
+        if key not in self._live:
+            self._live[key] = make(self._plain)
+        return cast(Made, self._live[key])
 
     def encoder(self) -> ContentEncoder:
         """The content encoder, which is downloaded and loaded when it is first needed."""

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..audio.mel import HOP, MEL_FLOOR, Samples
 from ..audio.pieces import split
-from ..networks.waveform.vocoder import running_phase, stretch
+from ..networks.waveform.vocoder import running_phase
 from .analysis.recording import track
 from .engine import Engine
 
@@ -36,11 +36,11 @@ def vocode(
             phase = running_phase(f0[None, piece.seen]) + turn
             if following:  # its pulses must fall on this piece's
                 turn = float(phase[0, (following.start - piece.start) * HOP - 1]) % 1
-            vocoder, melody = engine.networks.vocoder, f0[None, piece.seen].to(engine.device)
-            part = vocoder(bands, melody, generator, phase.to(engine.device))
-            if whispered is not None and whispered[piece.seen].any():
-                share = stretch(whispered[None, piece.seen].to(part), HOP)
-                part = part.lerp(vocoder.whisper(bands, melody, generator), share)
+            melody, breath = (
+                f0[None, piece.seen].to(engine.device),
+                None if whispered is None else whispered[None, piece.seen],
+            )
+            part = engine.networks.vocoder(bands, melody, generator, phase.to(engine.device), breath)
         piece.add(wave, part[0], HOP)
         advance((piece.last - piece.first) / len(mel))
     return wave.numpy()

@@ -45,7 +45,7 @@ class _Refusal(Exception):
 
 
 def _capacity(model: VoiceGrad) -> int:
-    """Streams take turns at Python's lock, so together they get little more than one core."""
+    """As many streams as fit in most of one core, which leaves the others to the page's conversions."""
     if (wanted := os.environ.get("VOICEGRAD_LIVE_STREAMS")) is not None:
         if not wanted.isdecimal():
             raise VoiceGradError(f"VOICEGRAD_LIVE_STREAMS must be a whole number, not {wanted!r}.")

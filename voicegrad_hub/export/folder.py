@@ -8,6 +8,7 @@ import torch
 
 from ..conversion.engine import Engine
 from ..conversion.live.converter import Converter
+from ..conversion.live.flat_step import flat_voice
 from ..conversion.mel_conversion import conditioning
 from ..conversion.settings import resolve
 from ..hub.checkpoint import read_checkpoint
@@ -20,7 +21,7 @@ from ..support.files import replacing
 from ..web import FAIR_USE, PAGE_FILES
 from .graph import graph_of
 from .runtime import runtime
-from .step import FULL_STEP, FlatStep, flat_voice
+from .step import FULL_STEP, FullRateStep
 
 GRAPH, VOICES, PAGE = "stream.onnx", "voices.json", "page.json"
 VOICE_FILE = re.compile(r"voices/\d+\.f32")
@@ -33,8 +34,8 @@ def exported(config: Config, networks: Networks) -> dict[str, bytes]:
     engine = Engine(config, networks.requires_grad_(False), "float32", None)
     with torch.no_grad():
         told = [conditioning(engine, resolve(capabilities, config.speakers, id)) for id in config.speakers]
-        step = FlatStep(Converter(networks), told[0]).eval()
-        graph = graph_of(step, flat_voice(told[0]))
+        step = FullRateStep(Converter(networks), told[0]).eval()
+        graph = graph_of(step)
     names = {id: f"voices/{number}.f32" for number, id in enumerate(config.speakers)}
     voices = (flat_voice(voice).numpy().astype("<f4").tobytes() for voice in told)
     runtime_files, parts = runtime()

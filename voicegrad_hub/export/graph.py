@@ -1,17 +1,16 @@
-"""A `FlatStep` as an ONNX graph."""
+"""A `FullRateStep` as an ONNX graph."""
 
 import logging
 import warnings
 from typing import Any
 
 import torch
-from torch import Tensor
 
 from ..audio.writing import TAG
 from ..networks.waveform.top_band import FULL_RATE
 from ..support.optional import require
 from .rewriting import halve, in_8_bits, replace_transforms, tidy
-from .step import FULL_STEP, FlatStep
+from .step import FullRateStep
 
 _OPSET = 20
 
@@ -21,9 +20,9 @@ def _unless_weights(node: Any) -> bool | None:
     return False if node.op_type == "Transpose" else None
 
 
-def _traced(step: FlatStep, voice: Tensor) -> "torch.onnx.ONNXProgram":
+def _traced(step: FullRateStep) -> "torch.onnx.ONNXProgram":
     log = logging.getLogger("torch.onnx")
-    level, example = log.level, (torch.zeros(FULL_STEP), torch.zeros(step.state_size), voice)
+    level, example = log.level, step.example_inputs()[:3]  # the graph draws its own noise
     log.setLevel(logging.ERROR)  # or it lists the operators of every library that is not installed
     try:
         with warnings.catch_warnings(action="ignore"):
@@ -49,10 +48,9 @@ def _traced(step: FlatStep, voice: Tensor) -> "torch.onnx.ONNXProgram":
     return program
 
 
-def graph_of(step: FlatStep, voice: Tensor) -> bytes:
-    """`voice` is any `flat_voice`."""
+def graph_of(step: FullRateStep) -> bytes:
     onnx, _ = (require(name, "Exporting", "export") for name in ("onnx", "onnxscript"))
-    model = onnx.shape_inference.infer_shapes(_traced(step, voice).model_proto, data_prop=True)
+    model = onnx.shape_inference.infer_shapes(_traced(step).model_proto, data_prop=True)
     for rewrite in (replace_transforms, in_8_bits, halve, tidy):
         rewrite(model.graph)
     onnx.helper.set_model_props(model, {"sample_rate": str(FULL_RATE), "lag": str(step.lag), "comment": TAG})

@@ -52,10 +52,10 @@ def test_a_source_at_full_scale_is_not_clipped(model, man):
     assert 0.5 < np.abs(wave).max() <= 0.98 and np.mean(np.abs(wave) > 0.96) < 0.001
 
 
-@pytest.mark.parametrize("rate", [8000, 44_100])
+@pytest.mark.parametrize("rate", [8000, 44_100, 48_000])
 def test_the_delay_is_the_latency(model, woman, rate):
     stream, wave = model.stream("bdl", sample_rate=rate, seed=0), resampled(woman[: 4 * RATE], rate)
-    assert stream.latency <= 0.16
+    assert stream.latency <= 0.13
     assert lag(wave, stream.push(wave), rate) == pytest.approx(stream.latency, abs=0.006)
 
 
@@ -78,18 +78,28 @@ def test_the_output_never_runs_out_and_nothing_piles_up(tiny_model, rate):
     for _ in range(3):
         assert all(len(stream.push(np.zeros(7, np.float32))) == 7 for _ in range(rate // 140))
         stream.push(np.zeros(rate // 3, np.float32))
-        sizes.append(sum(x.untyped_storage().nbytes() for x in stream._memory.values()))
+        sizes.append(stream._state.untyped_storage().nbytes())
         assert max(map(len, (stream._made, stream._inlet._waiting, stream._outlet._waiting))) < 0.04 * max(rate, RATE)
     assert len(set(sizes)) == 1
 
 
+@pytest.mark.parametrize("rate", [RATE, 48_000])
+def test_the_traced_step_gives_what_its_code_gives(model, man, rate):
+    traced, plain = (model.stream("slt", sample_rate=rate, pitch_shift=1, seed=0) for _ in range(2))
+    assert traced._run is not traced._flat
+    plain._run = plain._flat
+    ours, theirs = (stream.push(resampled(man[: 3 * RATE // 2], rate)) for stream in (traced, plain))
+    assert decibels(ours - theirs) < decibels(theirs) - 40
+
+
+@pytest.mark.parametrize("frames", [1, 2])
 @torch.inference_mode()
-def test_the_vocoder_in_steps_is_the_vocoder(tiny_model, man, monkeypatch):
+def test_the_vocoder_in_steps_is_the_vocoder(tiny_model, man, monkeypatch, frames):
     monkeypatch.setattr("voicegrad_hub.networks.waveform.vocoder.gaussian_like", lambda x, generator: 0 * x)
     networks, f0 = tiny_model(**LIVE)._networks, torch.linspace(110, 180, 40)[None]
     mel, converter, memory = log_mel(torch.from_numpy(man))[None, 40:80], Converter(networks), {}
-    pairs = zip(mel.split(2, 1), f0.split(2, 1), strict=True)
-    steps = torch.cat([converter.vocode(*pair, memory, None) for pair in pairs])
+    pairs = zip(mel.split(frames, 1), f0.split(frames, 1), strict=True)
+    steps = torch.cat([converter.vocode(*pair, memory, torch.zeros(frames * HOP)) for pair in pairs])
     controls = networks.talker.controls(mel, f0, {})
     mel, f0 = (torch.cat([0 * x[:, :1], x[:, :-1]], dim=1) for x in (mel, f0))
     whole = networks.vocoder.render(controls, mel, f0.clamp_min(45), running_phase(f0.clamp_min(45)))[0]

@@ -84,4 +84,5 @@ def test_a_copy_for_steps_gives_what_was_trained(monkeypatch, halved, frames, lo
     (inlet, stack), x, memory = stepping.for_steps(parts), torch.randn(1, 16, 5), {}
     voice = (torch.randn(1, 48), Adapter(torch.randn(3, 2, 4, 8), torch.rand(1, 1, 4))) if voiced else ()
     steps = [stack(inlet(piece), memory, *voice) for piece in x.split(frames, dim=1)]
-    torch.testing.assert_close(torch.cat(steps, dim=1), parts[1](parts[0](x), {}, *voice), atol=1e-4, rtol=1e-4)
+    slack = 2e-3 if halved else 1e-4  # its GELU is the approximation by tanh
+    torch.testing.assert_close(torch.cat(steps, dim=1), parts[1](parts[0](x), {}, *voice), atol=slack, rtol=1e-4)

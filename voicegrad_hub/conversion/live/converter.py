@@ -7,6 +7,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from ...audio.mel import HOP, SAMPLE_RATE
+from ...audio.resampling import Resampler
 from ...networks.acoustic.pitch import F0_MIN, Pitch, likeliest, pitch_input
 from ...networks.acoustic.speakers import Conditioning
 from ...networks.bundle import Networks
@@ -16,15 +17,21 @@ from ...networks.streaming.formant_bypass import in_the_voices_throat
 from ...networks.waveform import top_band, vocoder
 from .following import centred, follow_level, gate, levelled, melody
 
-FRAMES = 2  # in a step; reading the weights takes longer than using them, so two cost little more than one
-STEP = FRAMES * HOP  # samples
 _LAG = (encoder.LOOKAHEAD + decoder.LOOKAHEAD + 1) * HOP + vocoder.STEP + vocoder.LEAD  # samples
 _SUNG = 0.5  # log10 amplitude under the running level, down to which a steady pitch is the speaker's own note
+_UPWARDS = Resampler(SAMPLE_RATE, top_band.FULL_RATE)
 
 
 def lag(wide: bool) -> float:
     """The seconds by which a step's output is older than its input."""
-    return (_LAG + top_band.STEP * wide) / SAMPLE_RATE
+    return _LAG / SAMPLE_RATE + _UPWARDS.delay * wide
+
+
+def resampled(wave: Tensor, resampler: Resampler, memory: Memory, stride: int = 1) -> Tensor:
+    """By a whole factor: up, or down by `stride`. It is the resampler's `delay` late."""
+    kernels = torch.from_numpy(resampler.kernels)
+    seen = with_past(memory, resampler, wave[None], kernels.shape[-1] - 1)[0]
+    return (seen.unfold(0, kernels.shape[-1], stride) @ kernels.T).flatten()
 
 
 class Converter(nn.Module):
@@ -37,13 +44,11 @@ class Converter(nn.Module):
         self.statistics, self.highest = networks.statistics, networks.tracker.highest
         self.kernel = networks.kernel
 
-    def forward(
-        self, wave: Tensor, voice: Conditioning, shift: Tensor, memory: Memory, generator: torch.Generator | None
-    ) -> Tensor:
-        """STEP samples at SAMPLE_RATE to as many. `shift` is in semitones."""
-        wave = centred(wave, memory)[None]
+    def forward(self, wave: Tensor, voice: Conditioning, shift: Tensor, memory: Memory, noise: Tensor) -> Tensor:
+        """One or two frames of samples at SAMPLE_RATE to as many. `shift` is in semitones, and `noise` as long."""
+        wave = centred(wave, memory)
         means = memory.get("sums")
-        sound = encoder.sound(wave, memory)
+        sound = encoder.sound(wave[None], memory)
         anew, heard = follow_level(wave, memory), self.encoder(sound, memory)
         speech, voicing, (f0, certainty) = heard.speech.sigmoid(), heard.voicing.sigmoid(), likeliest(heard.classes)
         median, spread = voice.pitch_range[0].unbind()
@@ -58,35 +63,41 @@ class Converter(nn.Module):
         if self.kernel and voice.kernel is not None:
             mel = mel + self.kernel.step(hidden, self.kernel.weights(voice.kernel[0]), memory)
         mel = self.decoder.diction(mel, source, hidden, memory)
-        made = self.vocode(mel, delayed(memory, "melody", f0, decoder.LOOKAHEAD), memory, generator)
+        made = self.vocode(mel, delayed(memory, "melody", f0, decoder.LOOKAHEAD), memory, noise)
 
         loud = encoder.recent_levels(memory)[-1] > encoder.running_level(memory).log10() - _SUNG
-        note = loud & ((voicing * certainty).min() > 0.5)
+        speaking, singing = with_past(memory, "cues", torch.stack([speech, voicing * certainty], -1), 1)[0, -2:].T
+        note = loud & (singing.min() > 0.5)
         talking = delayed(memory, "speech", torch.maximum(speech, note.float()), decoder.LOOKAHEAD + 2).mean()
-        opening = gate(speech.mean(), note, memory)
-        said = delayed(memory, "source", wave, _LAG)[0]
+        opening = gate(speaking.mean(), note, len(f0[0]), memory)
+        said = delayed(memory, "source", wave[None], _LAG)[0]
         return levelled(made, said, talking * opening, opening, anew, held & note, memory)
 
-    def vocode(self, mel: Tensor, f0: Tensor, memory: Memory, generator: torch.Generator | None) -> Tensor:
+    def vocode(self, mel: Tensor, f0: Tensor, memory: Memory, noise: Tensor) -> Tensor:
         """A frame is rendered when the next has come, since pitch and envelope glide from one to the other."""
-        controls = self.decoder.controls(mel, f0, memory)
-        f0 = vocoder.stretch(with_past(memory, "f0", f0, 1).clamp_min(F0_MIN), HOP)[:, :STEP]
+        controls, size = self.decoder.controls(mel, f0, memory), len(noise)
+        f0 = vocoder.stretch(with_past(memory, "f0", f0, 1).clamp_min(F0_MIN), HOP)[:, :size]
         phase = (f0 / SAMPLE_RATE).cumsum(-1) + memory.get("phase", 0)
         memory["phase"] = phase[0, -1:] - phase[0, -1:].floor()
-        sources = with_past(memory, "sources", vocoder.excitation(f0, phase, generator)[:, 0], vocoder.STEP)
-        bands = vocoder.step_bands(with_past(memory, "mel", mel, 1))[:, : 2 * FRAMES]
+        sources = with_past(memory, "sources", vocoder.excitation(f0, phase, noise[None])[:, 0], vocoder.STEP)
+        bands = vocoder.step_bands(with_past(memory, "mel", mel, 1))[:, : size // vocoder.STEP]
         wave = vocoder.filtered(sources[:, None], bands, controls)[0]
         if "ringing" in memory:
-            wave = wave + F.pad(memory["ringing"], (0, STEP))
-        memory["ringing"] = wave[STEP:]
-        return wave[:STEP]
+            wave = wave + F.pad(memory["ringing"], (0, size))
+        memory["ringing"] = wave[size:]
+        return wave[:size]
 
-    def widen(self, wave: Tensor, memory: Memory, generator: torch.Generator | None) -> Tensor:
-        """A step's result at FULL_RATE, with a top band."""
-        assert self.top_band
+    def widen(self, wave: Tensor, memory: Memory, noise: Tensor) -> Tensor:
+        """A step's result at FULL_RATE, with any top band.
+
+        The rest does not wait for the top band's frames, so that is 6.5 ms late. The ear is slower.
+        """
+        wide = resampled(wave, _UPWARDS, memory)
+        if not self.top_band:
+            return wide
         narrow = with_past(memory, "narrow", wave[None], top_band.STEP)[0]
         low = top_band.whole_spectra(narrow)
         levels = self.top_band.levels(top_band.band_levels(low)[None, :, : top_band.HEARD], memory)[0]
-        first, second = top_band.widened(low, levels, generator)[None].chunk(2, dim=-1)
+        first, second = top_band.widened(levels, noise)[None].chunk(2, dim=-1)
         # The network's floor is not quite nothing, and a closed gate is.
-        return (first + delayed(memory, "wide", second, 1)).flatten() * (narrow.abs().max() > 0)
+        return wide + (first + delayed(memory, "wide", second, 1)).flatten() * (narrow.abs().max() > 0)

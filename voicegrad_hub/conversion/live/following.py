@@ -23,27 +23,32 @@ _NOTE, _NOTE_FRAMES = (
 _WANDERING, _SOMEBODY_ELSE = 0.11, 7.0  # log F0 off the centre that means nothing; and how much more, summed, does
 _GLIDE = 0.4 * _SEMITONE  # a frame, to a new centre
 _JUMP = 0.6  # log10 amplitude: a voice that is so far from the running level for half a second has a new one
-_LEVEL_MEMORY = 24  # steps of speech
+_LEVEL_MEMORY = 48  # frames of speech
 _OPENING, _STAYING = 0.75, 0.4  # the chance of speech that opens the gate, and that keeps it open
-_HOLD, _FADE = 25, 8  # steps
+_HOLD, _FADE = 50, 16  # frames
 
 
 def _recall(memory: Memory, key: str, count: int) -> tuple[Tensor, ...]:
     return (memory[key] if key in memory else torch.zeros(count)).unbind()
 
 
+def _pace(rate: float, wave: Tensor) -> float:
+    """How far a running mean moves in this step, if it moves by `rate` in a frame."""
+    return 1 - (1 - rate) ** (len(wave) // HOP)
+
+
 def centred(wave: Tensor, memory: Memory) -> Tensor:
     """Without a microphone's steady offset."""
     (begun, before), mean = _recall(memory, "offset", 2), wave.mean()
     before = torch.where(begun > 0, before, mean)
-    after = before + 0.05 * (mean - before)
+    after = before + _pace(0.025, wave) * (mean - before)
     memory["offset"] = torch.stack([begun * 0 + 1, after])
-    return wave - (before + (after - before) * torch.linspace(0, 1, wave.shape[-1]))
+    return wave - (before + (after - before) * torch.linspace(0, 1, len(wave)))
 
 
 def _periodicity(wave: Tensor, memory: Memory) -> Tensor:
     """The best correlation of the last 32 ms with themselves, from 2 to 16 ms earlier. No gain changes it."""
-    low = with_past(memory, "periods", wave.view(1, -1, 4).mean(-1), 65)[0]
+    low = with_past(memory, "periods", wave.view(1, -1, 4).mean(-1), 193 - len(wave) // 4)[0]
     change = low[1:] - 0.9 * low[:-1]  # or rumble would pass for a pitch
     shifted = change.unfold(0, len(change) - 64, 1)
     shifted = shifted / (shifted.square().sum(-1, keepdim=True) + 1e-24).sqrt()
@@ -55,13 +60,12 @@ def follow_level(wave: Tensor, memory: Memory) -> Tensor:
 
     A pause is far under the running level too, so the last half second must have had syllables with a pitch.
     """
-    pitched = with_past(
-        memory, "pitched", (_periodicity(wave, memory) > 0.7).float().view(1, 1), RECENT * HOP // wave.shape[-1] - 1
-    )
+    frames, periodic = len(wave) // HOP, (_periodicity(wave, memory) > 0.7).float()
+    pitched = frames * with_past(memory, "pitched", periodic.view(1, 1), RECENT // frames - 1).sum()
     levels, running = recent_levels(memory), running_level(memory).log10()
     weights = (math.log(10) * (levels - levels.max())).exp()
     moved = (levels.max() < running - _JUMP) | ((levels * weights).sum() / weights.sum() > running + _JUMP)
-    anew = moved & (pitched.sum() > 3.5) & (levels.max() - levels.min() > 0.5)
+    anew = moved & (pitched > 7.5) & (levels.max() - levels.min() > 0.5)
     start_again(memory, anew)
     return anew
 
@@ -101,14 +105,14 @@ def melody(f0: Tensor, sure: Tensor, voiced: Tensor, spread: Tensor, memory: Mem
     return torch.stack(moved), shown, held >= _NOTE_FRAMES
 
 
-def gate(speech: Tensor, note: Tensor, memory: Memory) -> Tensor:
+def gate(speech: Tensor, note: Tensor, frames: int, memory: Memory) -> Tensor:
     """From 0 to 1: open during speech and its short pauses, where a floor that came and went would be heard.
 
-    `speech` is its chance in this step. A loud `note` cannot open the gate, as hum would, but keeps it open.
+    `speech` is its chance just now. A loud `note` cannot open the gate, as hum would, but keeps it open.
     """
     (left,) = _recall(memory, "gate", 1)
     going_on = (left > _FADE) & ((speech > _STAYING) | note)
-    left = torch.where(going_on | (speech > _OPENING), float(_HOLD + _FADE), (left - 1).clamp_min(0))
+    left = torch.where(going_on | (speech > _OPENING), float(_HOLD + _FADE), (left - frames).clamp_min(0))
     memory["gate"] = left[None]
     return (left / _FADE).clamp_max(1).square()
 
@@ -123,17 +127,18 @@ def levelled(
     ours, theirs, ratio, heard, ducking, before, lift = _recall(memory, "level", 7)
     level, power = running_level(memory) / SPEECH_RMS, made.square().mean()
     # All is relative to the running level, so that a change of gain is followed as soon as that has followed it.
-    ours, theirs = ours + 0.25 * (power - ours), theirs + 0.25 * ((source / level).square().mean() - theirs)
-    weight = speech * ~held * (theirs / SPEECH_RMS**2).clamp_max(1)
+    pace = _pace(0.134, made)
+    ours, theirs = ours + pace * (power - ours), theirs + pace * ((source / level).square().mean() - theirs)
+    weight = len(made) // HOP * speech * ~held * (theirs / SPEECH_RMS**2).clamp_max(1)
     heard = (heard * ~anew + weight).clamp_max(_LEVEL_MEMORY)
     observed = 0.5 * ((theirs + 1e-12) / (ours + 1e-12)).log()
     ratio = ratio * ~anew
-    ratio = ratio + weight * (observed.clamp(-2.5, 2.5) - ratio) / (heard + 3)
-    lift = lift + 0.5 * ((observed - ratio).clamp(-1.0, 4.5) * held - lift)
+    ratio = ratio + weight * (observed.clamp(-2.5, 2.5) - ratio) / (heard + 6)
+    lift = lift + _pace(0.3, made) * ((observed - ratio).clamp(-1.0, 4.5) * held - lift)
     loudest = (math.log(10) * recent_levels(memory)[-20:].max()).exp()
     gain = opening * torch.minimum(level * (ratio + lift).exp(), 2 * loudest / (power + 1e-20).sqrt())
     most = CEILING / (made.abs().max() + 1e-12)
-    ducking = torch.minimum(0.99 * ducking, (most / (gain + 1e-20)).log())
+    ducking = torch.minimum((1 - _pace(0.005, made)) * ducking, (most / (gain + 1e-20)).log())
     before, after = torch.minimum(before, most), gain * ducking.exp()
     memory["level"] = torch.stack([ours, theirs, ratio, heard, ducking, after, lift])
     return made * (before + (after - before) * torch.linspace(0, 1, len(made)))

@@ -2,17 +2,17 @@
 
 import math
 import warnings
-from typing import cast
+from collections.abc import Callable
 
 import numpy as np
 import torch
 from numpy.typing import ArrayLike
 
-from ...audio.mel import SAMPLE_RATE, Samples
+from ...audio.mel import HOP, SAMPLE_RATE, Samples
 from ...audio.resampling import Resampler
+from ...networks.acoustic.speakers import Conditioning
 from ...networks.capabilities import Capabilities
-from ...networks.layers.causal import Memory
-from ...networks.runtime.stepping import for_steps
+from ...networks.runtime.stepping import for_steps, traced
 from ...networks.waveform.top_band import FULL_RATE
 from ...support.errors import AudioError, VoiceGradWarning
 from ...support.one_thread import on_one_thread
@@ -20,7 +20,8 @@ from ..analysis.loudness import CEILING
 from ..engine import Engine
 from ..mel_conversion import conditioning
 from ..settings import Settings, Speaker, resolve
-from .converter import STEP, Converter, lag
+from .converter import Converter, lag
+from .flat_step import FlatStep, flat_voice
 
 _LOUDEST = 1e6  # beyond this, a power would overflow
 
@@ -39,6 +40,17 @@ def _checked(block: ArrayLike) -> Samples:
     return samples.astype(np.float32).ravel()
 
 
+def _prepared(engine: Engine, example: Conditioning, wide: bool) -> tuple[FlatStep, Callable]:
+    """A step of one frame, and a quicker function that does the same. All of a model's streams share them."""
+    converter = engine.for_streams("converter", lambda networks: for_steps(Converter(networks)))
+
+    def make(_: object) -> tuple[FlatStep, Callable]:
+        step = FlatStep(converter, example, 1, wide)
+        return step, traced(step, step.example_inputs())
+
+    return engine.for_streams(wide, lambda networks: on_one_thread(make, networks))
+
+
 class Stream:
     """One speaker's live conversion. Use it from one thread at a time; other streams may run beside it.
 
@@ -49,35 +61,29 @@ class Stream:
 
     def __init__(self, engine: Engine, settings: Settings) -> None:
         rate = self.sample_rate = settings.sample_rate
-        self._converter = cast(Converter, engine.for_streams(lambda networks: for_steps(Converter(networks))))
-        self._wide = rate > SAMPLE_RATE and self._converter.top_band is not None
-        if rate > SAMPLE_RATE and not self._wide:
+        wide = rate > SAMPLE_RATE and engine.shape.top_band_blocks > 0
+        if rate > SAMPLE_RATE and not wide:
             warnings.warn(
                 f"This checkpoint has no top band, so its {SAMPLE_RATE} Hz stream is only resampled to {rate} Hz.",
                 VoiceGradWarning,
                 stacklevel=3,
             )
         self._engine, self._generator = engine, settings.generator()
-        self._memory: Memory = {}
-        self._take_voice(settings)
-        self._inlet, self._outlet = (
-            Resampler(rate, SAMPLE_RATE),
-            Resampler(FULL_RATE if self._wide else SAMPLE_RATE, rate),
-        )
+        with torch.inference_mode():
+            voice = conditioning(engine, settings)
+        self._flat, self._run = _prepared(engine, voice, wide)
+        self._voice, self._state = flat_voice(voice, settings.pitch_shift), torch.zeros(self._flat.state_size)
+        self._inlet, self._outlet = Resampler(rate, SAMPLE_RATE), Resampler(FULL_RATE if wide else SAMPLE_RATE, rate)
         # Enough silence comes first that the output never runs out while a step is filling.
-        self._made = np.zeros(
-            math.ceil((STEP / SAMPLE_RATE + self._inlet.delay + self._outlet.delay) * rate), np.float32
-        )
-        self.latency = len(self._made) / rate + lag(self._wide)
-
-    @torch.inference_mode()
-    def _take_voice(self, settings: Settings) -> None:
-        self._voice = conditioning(self._engine, settings), torch.tensor(settings.pitch_shift)
+        waiting = HOP / SAMPLE_RATE + self._inlet.delay + self._outlet.delay
+        self._made = np.zeros(math.ceil(waiting * rate), np.float32)
+        self.latency = len(self._made) / rate + lag(wide)
 
     @torch.inference_mode()
     def _step(self, samples: Samples) -> Samples:
-        wave = self._converter(torch.from_numpy(samples), *self._voice, self._memory, self._generator)
-        return (self._converter.widen(wave, self._memory, self._generator) if self._wide else wave).numpy()
+        noise = torch.randn(self._flat.noise_size, generator=self._generator)
+        made, self._state = self._run(torch.from_numpy(samples), self._state, self._voice, noise)
+        return np.asarray(made)
 
     def push(self, block: ArrayLike) -> Samples:
         """Convert the next mono samples, and return as many.
@@ -87,8 +93,8 @@ class Stream:
         """
         samples, parts = _checked(block), [self._made]
         self._inlet.give(samples)
-        while self._inlet.ready >= STEP:
-            self._outlet.give(on_one_thread(self._step, self._inlet.take(STEP)))
+        while self._inlet.ready >= HOP:
+            self._outlet.give(on_one_thread(self._step, self._inlet.take(HOP)))
             parts.append(self._outlet.take(self._outlet.ready))
         made = np.concatenate(parts)
         self._made = made[len(samples) :].copy()
@@ -106,4 +112,5 @@ class Stream:
         """
         engine = self._engine
         settings = resolve(Capabilities.of(engine.shape), engine.config.speakers, speaker, pitch_shift=pitch_shift)
-        self._take_voice(settings)
+        with torch.inference_mode():
+            self._voice = flat_voice(conditioning(engine, settings), settings.pitch_shift)

@@ -17,6 +17,7 @@ FULL_STEP = STEP * FULL_RATE // SAMPLE_RATE
 BAND = 250  # Hz
 HEARD, BANDS = 28, 96  # the bands under 7 kHz, which every recording has whole, and all of them
 _BINS = 4  # in a band
+NOISE = 2 * _BINS * (BANDS - HEARD)  # Gaussian numbers that a frame takes
 _FADE = 6  # bins over which the result gives way to the noise
 _POINTS = 18  # across the generated bands
 _RANGE = 9  # how far under a frame's loudest band the network hears, in log10 power
@@ -45,16 +46,17 @@ def band_levels(spectrum: Tensor) -> Tensor:
     return (power(spectrum)[:, :-1].unflatten(-1, (-1, _BINS)).mean(-1) + 10.0**_NOTHING).log10()
 
 
-def widened(low: Tensor, levels: Tensor, generator: torch.Generator | None) -> Tensor:
-    """Spectra at SAMPLE_RATE, and the other bands' levels, to frames at FULL_RATE that overlap by half."""
+def widened(levels: Tensor, noise: Tensor, low: Tensor | None = None) -> Tensor:
+    """The top bands' levels, over any spectra at SAMPLE_RATE, to frames at FULL_RATE that overlap by half."""
     # Frames of independent noise lose half their power to the overlap, which each bin's two unit parts restore.
     size = F.interpolate((levels * (math.log(10) / 2)).exp()[None], scale_factor=_BINS, mode="linear")[0]
-    top, own = size[..., None] * gaussian_like(size[..., None].expand(-1, -1, 2), generator), torch.view_as_real(low)
-    angle, seam = torch.linspace(0, math.pi / 2, _FADE, device=low.device)[:, None], HEARD * _BINS
+    top, seam = size[..., None] * noise.view(len(size), -1, 2), HEARD * _BINS
+    own = top.new_zeros(len(top), seam + _FADE, 2) if low is None else torch.view_as_real(low)
+    angle = torch.linspace(0, math.pi / 2, _FADE, device=top.device)[:, None]
     fade = top[:, :_FADE] * angle.sin() + own[:, seam : seam + _FADE] * angle.cos()
     spectrum = F.pad(torch.cat([own[:, :seam], fade, top[:, _FADE:]], dim=1), (0, 0, 0, 1))
     frames = torch.fft.irfft(torch.view_as_complex(spectrum), 2 * FULL_STEP, norm="forward")
-    return frames * _window(2 * FULL_STEP, low.device)
+    return frames * _window(2 * FULL_STEP, top.device)
 
 
 def _shape(heard: Tensor, loudest: Tensor, nearby: Tensor) -> Tensor:
@@ -83,7 +85,8 @@ class TopBand(nn.Module):
     def forward(self, wave: Tensor, generator: torch.Generator | None = None) -> Tensor:
         """(samples,) at SAMPLE_RATE to three times as many at FULL_RATE."""
         low = spectra(wave, SAMPLE_RATE)
-        frames = widened(low, self.levels(band_levels(low)[None, :, :HEARD])[0], generator)
+        noise = gaussian_like(wave.new_empty(len(low), NOISE), generator)
+        frames = widened(self.levels(band_levels(low)[None, :, :HEARD])[0], noise, low)
         return (frames[:-1, FULL_STEP:] + frames[1:, :FULL_STEP]).flatten()[: len(wave) * FULL_STEP // STEP]
 
 

@@ -77,14 +77,13 @@ def vocoder_input(mel: Tensor, f0: Tensor) -> Tensor:
     return torch.cat([mel.clamp(MEL_FLOOR, 2.0) + MEL_CENTRE, describe(f0)], dim=-1)
 
 
-def excitation(f0: Tensor, phase: Tensor, generator: torch.Generator | None) -> Tensor:
+def excitation(f0: Tensor, phase: Tensor, noise: Tensor) -> Tensor:
     """Pulses, steady noise and pulsing noise of unit power, (3, batch, samples), from each sample's F0 and phase."""
     period = SAMPLE_RATE / f0
     offset = phase - phase.round()
     bump = torch.cos(math.pi * offset).square()
     angle = (math.pi * period * offset).abs() + 1e-6
     pulses = (angle.sin() / angle * bump - 1 / period) * period.sqrt()
-    noise = gaussian_like(phase, generator)
     return torch.stack([pulses, noise, 2 * noise * bump * bump])
 
 
@@ -125,19 +124,20 @@ class Vocoder(nn.Module):
         self.outlet = zero_linear(width, 2 * sum(POINTS))
 
     def forward(
-        self, mel: Tensor, f0: Tensor, generator: torch.Generator | None = None, phase: Tensor | None = None
+        self,
+        mel: Tensor,
+        f0: Tensor,
+        generator: torch.Generator | None = None,
+        phase: Tensor | None = None,
+        whispered: Tensor | None = None,
     ) -> Tensor:
         """Log10 (batch, frames, N_MELS) and Hz (batch, frames) to (batch, frames * HOP).
 
         Pulses fall where `phase`, in cycles, is whole; by default it runs on from `f0`. The network decides from the
-        mel how voiced each frame is.
+        mel how voiced each frame is, and gives any vowel a pitch. Where `whispered` is 1, every source is noise.
         """
-        return self.render(self.controls(mel, f0), mel, f0, running_phase(f0) if phase is None else phase, generator)
-
-    def whisper(self, mel: Tensor, f0: Tensor, generator: torch.Generator | None = None) -> Tensor:
-        """With noise for every source. Left to itself, the network gives any vowel a pitch."""
-        noise = gaussian_like(mel.new_empty(3, len(mel), mel.shape[1] * HOP), generator)
-        return self._filter(noise, mel, self.controls(mel, f0))
+        phase = running_phase(f0) if phase is None else phase
+        return self.render(self.controls(mel, f0), mel, f0, phase, generator, whispered)
 
     def controls(self, mel: Tensor, f0: Tensor) -> Tensor:
         """Corrections to the mel's own envelope, two sets a frame."""
@@ -145,12 +145,17 @@ class Vocoder(nn.Module):
         return self.outlet(hidden).float().reshape(len(mel), -1, sum(POINTS))
 
     def render(
-        self, controls: Tensor, mel: Tensor, f0: Tensor, phase: Tensor, generator: torch.Generator | None = None
+        self,
+        controls: Tensor,
+        mel: Tensor,
+        f0: Tensor,
+        phase: Tensor,
+        generator: torch.Generator | None = None,
+        whispered: Tensor | None = None,
     ) -> Tensor:
         with torch.autocast("cuda" if mel.is_cuda else "cpu", enabled=False):
-            return self._filter(excitation(stretch(f0, HOP), phase, generator), mel, controls)
-
-    @staticmethod
-    def _filter(sources: Tensor, mel: Tensor, controls: Tensor) -> Tensor:
-        wave = filtered(F.pad(sources, (STEP, 0)), step_bands(mel), controls)
+            sources = excitation(stretch(f0, HOP), phase, gaussian_like(phase, generator))
+            if whispered is not None and whispered.any():
+                sources = sources.lerp(gaussian_like(sources, generator), stretch(whispered.to(sources), HOP))
+            wave = filtered(F.pad(sources, (STEP, 0)), step_bands(mel), controls)
         return wave[:, STEP + LEAD :][:, : controls.shape[1] * STEP]

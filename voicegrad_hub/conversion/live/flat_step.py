@@ -1,0 +1,66 @@
+"""A stream's step as a function of a few flat tensors, so that it can be traced. The work itself is `Converter`'s."""
+
+import torch
+from torch import Tensor, nn
+
+from ...audio.mel import HOP
+from ...networks.acoustic.speakers import Conditioning
+from ...networks.layers.causal import Memory
+from ...networks.waveform.top_band import NOISE
+from .converter import Converter
+
+
+def _varying(voice: Conditioning) -> dict[str, Tensor]:
+    parts = {"pitch_range": voice.pitch_range, "style": voice.style, "mean": voice.mean, "readout": voice.readout}
+    parts["gates"] = voice.adapter.gates if voice.adapter else None
+    parts["kernel"] = voice.kernel
+    return {name: part for name, part in parts.items() if part is not None}
+
+
+def flat_voice(voice: Conditioning, shift: float = 0.0) -> Tensor:
+    """Its first number is the pitch shift in semitones, and its second the median pitch in Hz."""
+    return torch.cat([torch.tensor([shift]).float(), *(part.flatten().float() for part in _varying(voice).values())])
+
+
+def _parts(flat: Tensor, shapes: list[torch.Size]) -> list[Tensor]:
+    return [part.view(shape) for part, shape in zip(flat.split([x.numel() for x in shapes]), shapes, strict=True)]
+
+
+class FlatStep(nn.Module):
+    """(audio, state, voice, noise) to (converted, next_state). The state is zeros at first, and the noise Gaussian.
+
+    `example` is any voice of the checkpoint. `audio` is `frames` long, at SAMPLE_RATE, and so is `converted`, which is
+    at FULL_RATE if it is `wide`.
+    """
+
+    ratio = 1  # of the rate of `audio` to SAMPLE_RATE
+
+    def __init__(self, converter: Converter, example: Conditioning, frames: int, wide: bool) -> None:
+        super().__init__()
+        self.converter, self._example, self._wide = converter, example, wide
+        self._shapes = {name: part.shape for name, part in _varying(example).items()}
+        self._noises = [frames * HOP, 2 * frames * NOISE * wide]
+        self.size, self.noise_size = frames * HOP * self.ratio, sum(self._noises)
+        memory: Memory = {}
+        self._step(torch.zeros(self.size), flat_voice(example), torch.zeros(self.noise_size), memory)
+        self._keys, self._sizes = list(memory), [x.shape for x in memory.values()]
+        self.state_size = sum(size.numel() for size in self._sizes)
+
+    def example_inputs(self) -> tuple[Tensor, ...]:
+        audio, state, noise = (torch.zeros(size) for size in (self.size, self.state_size, self.noise_size))
+        return audio, state, flat_voice(self._example), noise
+
+    def _step(self, audio: Tensor, voice: Tensor, noise: Tensor, memory: Memory) -> Tensor:
+        parts = dict(zip(self._shapes, _parts(voice[1:], list(self._shapes.values())), strict=True))
+        adapter = self._example.adapter and self._example.adapter._replace(gates=parts.pop("gates"))
+        told = self._example._replace(**parts, adapter=adapter)
+        breath, hiss = noise.split(self._noises)
+        wave = self.converter(audio, told, voice[0], memory, breath)
+        return self.converter.widen(wave, memory, hiss) if self._wide else wave
+
+    def forward(
+        self, audio: Tensor, state: Tensor, voice: Tensor, noise: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
+        memory: Memory = dict(zip(self._keys, _parts(state, self._sizes), strict=True))
+        converted = self._step(audio, voice, torch.randn(self.noise_size) if noise is None else noise, memory)
+        return converted, torch.cat([memory[key].flatten() for key in self._keys])

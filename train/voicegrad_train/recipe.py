@@ -69,6 +69,10 @@ class Recipe:
     voices: tuple[VoiceChoice, ...] = ()  # none means every speaker
     datasets: tuple[Dataset, ...] = ()
 
+    @property
+    def mixes_in_music(self) -> bool:
+        return any(getattr(stage, "music", 0) for stage in self.stages)
+
     def shortened(self, steps: int | None) -> "Recipe":
         """With no stage longer than `steps`."""
         stages = (replace(stage, steps=min(stage.steps, steps or stage.steps)) for stage in self.stages)

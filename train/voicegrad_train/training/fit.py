@@ -114,7 +114,7 @@ def fit(
         ids, data = prepare(recipe, corpus, features, processes)
         clips = " ".join(clip.source for speaker in data.voices + data.background for clip in speaker)
         settings["recordings"] = hashlib.sha256(clips.encode()).hexdigest()
-    if kinds & FROM_WAVES - {"kernel"} or any(getattr(stage, "music", 0) for stage in recipe.stages):
+    if kinds & FROM_WAVES - {"kernel"} or recipe.mixes_in_music:
         data.waves = Waves.under(corpus, recipe.data)
     config = new_config(recipe, shape, ids, data, parent)
     if processes.leads:

@@ -50,7 +50,7 @@ def find_parent(recipe: Recipe, begun: Architecture | None = None) -> tuple[Arch
         raise VoiceGradError("A cleaner stage needs model.cleaner_blocks and model.reference_blocks.")
     if "separator" in kinds and not (shape.separator_blocks and recipe.data.music):
         raise VoiceGradError("A separator stage needs model.separator_blocks and data.music.")
-    if not recipe.data.music and any(getattr(stage, "music", 0) for stage in recipe.stages):
+    if not recipe.data.music and recipe.mixes_in_music:
         raise VoiceGradError("A stage's music needs data.music.")
     if "diarizer" in kinds and not shape.diarizer_blocks:
         raise VoiceGradError("A diarizer stage needs model.diarizer_blocks.")

@@ -1,6 +1,7 @@
 """The documentation's examples work."""
 
 import re
+import shutil
 import subprocess
 import sys
 
@@ -23,6 +24,7 @@ def blocks(page, language):
 @pytest.mark.parametrize("name", ["README.md", "docs/using.md", "docs/live.md", "docs/voices.md", "docs/mixes.md"])
 def test_the_python_runs(name, tmp_path, monkeypatch, man, woman):
     monkeypatch.chdir(tmp_path)
+    shutil.copytree(ROOT / "checkpoints", "checkpoints")
     film(tmp_path / "talk.mp4", resampled(np.r_[man[: 3 * RATE], woman[: 3 * RATE]], 48_000)[:, None])
     for code in blocks(ROOT / name, "python"):
         exec(code, {})

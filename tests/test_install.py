@@ -6,6 +6,7 @@ import subprocess
 import sys
 import tomllib
 import venv
+import zipfile
 
 import pytest
 import soundfile
@@ -66,7 +67,9 @@ def converts(environment, folder):
 
 def test_a_wheel(environment, install, clone, tmp_path):
     run(sys.executable, "-m", "build", "--outdir", tmp_path, clone, cwd=tmp_path)
-    install(*tmp_path.glob("*.whl"))
+    (wheel,) = tmp_path.glob("*.whl")
+    assert sum(name.endswith(".safetensors") for name in zipfile.ZipFile(wheel).namelist()) == 1  # not the paper's
+    install(wheel)
     converts(environment, tmp_path)
     code = """
 from voicegrad_hub import VoiceGrad

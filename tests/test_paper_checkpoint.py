@@ -1,0 +1,35 @@
+"""The paper's own network, with the weights in `checkpoints/`."""
+
+import pytest
+
+from helpers import RATE, ROOT, TEXT, cer
+from voicegrad_hub import VoiceGrad, VoiceGradError
+from voicegrad_train.evaluation import judges
+from voicegrad_train.recipe import read_recipe
+
+FOLDER = ROOT / "checkpoints/paper-dpm-bnf"
+
+
+@pytest.fixture(scope="module")
+def paper():
+    return VoiceGrad.from_pretrained(FOLDER)
+
+
+def test_it_is_its_recipes_and_small(paper):
+    wanted, shape = read_recipe(ROOT / "train/recipes/paper-dpm-bnf-256.toml").model, paper._config.architecture
+    assert (shape.network, shape.schedule, shape.bnf, shape.width) == ("unet", "dpm", True, wanted.width)
+    assert sum(file.stat().st_size for file in FOLDER.iterdir()) < 50e6
+
+
+def test_it_offers_only_its_own_variant(paper, man):
+    assert (paper.samplers, paper.speakers) == (["dpm"], ["bdl", "slt"])
+    for other in ({"sampler": "fast"}, {"sampler": "dsm"}, {"bnf": False}):
+        with pytest.raises(VoiceGradError):
+            paper.convert((RATE, man), "slt", **other)
+
+
+def test_it_says_a_strangers_words_in_the_targets_voice(paper, model, man):
+    said, bundled = (each.convert((RATE, man), "slt", seed=0).audio for each in (paper, model))
+    ours, target, source = (judges.voice_print([wave]) for wave in (said, bundled, man))
+    assert cer(said, TEXT["man"]) < 20
+    assert ours @ target > 0.75 > ours @ source

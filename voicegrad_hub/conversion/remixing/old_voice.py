@@ -11,8 +11,8 @@ from ...audio.mel import F_MAX, F_MIN, HOP, N_FFT, Samples, power
 from ..analysis.curves import SECOND, smooth
 from .spectra import Spectra
 
-# The background's mask is raised to this power, which leaves less of the old voice. A higher one cuts holes in the music
-# that are shaped like the words, and a recogniser can read those.
+# The background's mask is raised to this power, which leaves less of the old voice. A higher one cuts holes in the
+# music that are shaped like the words, and a recogniser can read those.
 _STRICTNESS = 1.5
 _CONFIDENCE = 4  # the same for the voice's, where it weighs the evidence of its place
 _UNRELATED = 0.02  # the coherence, beyond chance, under which a channel holds none of the voice

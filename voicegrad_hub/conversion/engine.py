@@ -1,7 +1,7 @@
 """The networks, made ready to run on one device."""
 
 import copy
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cached_property
 from typing import Any, TypeVar, cast
@@ -40,7 +40,7 @@ class Engine:
         self.config, self.shape, self.precision = config, config.architecture, precision
         self.device = networks.pitch_range.device
         self._whisper = whisper or Whisper(self.shape)
-        self._live: dict[Hashable, Any] = {}
+        self._live: dict[str, Any] = {}
         with computing_on(self.device):
             plain = self._plain = _in_float32(networks)
             self.networks = accelerate(plain, precision, (plain.listener, plain.talker, plain.live_top_band))
@@ -54,7 +54,7 @@ class Engine:
     def _cpu_copy(self) -> "Engine":
         return Engine(self.config, copy.deepcopy(self.networks).cpu(), self.precision, None, self._whisper)
 
-    def for_streams(self, key: Hashable, make: Callable[[Networks], Made]) -> Made:
+    def for_streams(self, key: str, make: Callable[[Networks], Made]) -> Made:
         """What `make` gives for the plain networks, made once for each key. This engine must be `on_cpu`."""
         if key not in self._live:
             self._live[key] = make(self._plain)

@@ -21,7 +21,7 @@ from ..support.files import replacing
 from ..web import FAIR_USE, PAGE_FILES
 from .graph import graph_of
 from .runtime import runtime
-from .step import FULL_STEP, FullRateStep
+from .step import FullRateStep
 
 GRAPH, VOICES, PAGE = "stream.onnx", "voices.json", "page.json"
 VOICE_FILE = re.compile(r"voices/\d+\.f32")
@@ -41,7 +41,7 @@ def exported(config: Config, networks: Networks) -> dict[str, bytes]:
     runtime_files, parts = runtime()
     page = {
         "rate": FULL_RATE,
-        "step": FULL_STEP,
+        "step": step.size,
         "state": step.state_size,
         "lag": step.lag,
         "voices": [[voice.id, voice.description] for voice in config.voices],

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..audio.mel import HOP, SAMPLE_RATE
+from ..audio.mel import SAMPLE_RATE
 from ..audio.resampling import Resampler
 from ..conversion.analysis.loudness import CEILING
 from ..conversion.live.converter import Converter, lag, resampled
@@ -13,7 +13,6 @@ from ..networks.layers.causal import Memory
 from ..networks.waveform.top_band import FULL_RATE
 
 _FRAMES = 2  # cost little more than one, and a browser has less time to spare than Python
-FULL_STEP = _FRAMES * HOP * FULL_RATE // SAMPLE_RATE  # samples
 _INLET = Resampler(FULL_RATE, SAMPLE_RATE)
 
 

@@ -48,11 +48,12 @@ def centred(wave: Tensor, memory: Memory) -> Tensor:
 
 def _periodicity(wave: Tensor, memory: Memory) -> Tensor:
     """The best correlation of the last 32 ms with themselves, from 2 to 16 ms earlier. No gain changes it."""
-    low = with_past(memory, "periods", wave.view(1, -1, 4).mean(-1), 193 - len(wave) // 4)[0]
+    window, shortest, longest = 128, 8, 64  # samples, at a quarter of the rate
+    low = with_past(memory, "periods", wave.view(1, -1, 4).mean(-1), window + longest + 1 - len(wave) // 4)[0]
     change = low[1:] - 0.9 * low[:-1]  # or rumble would pass for a pitch
-    shifted = change.unfold(0, len(change) - 64, 1)
+    shifted = change.unfold(0, window, 1)
     shifted = shifted / (shifted.square().sum(-1, keepdim=True) + 1e-24).sqrt()
-    return (shifted[:-8] * shifted[-1]).sum(-1).max()
+    return (shifted[:-shortest] * shifted[-1]).sum(-1).max()
 
 
 def follow_level(wave: Tensor, memory: Memory) -> Tensor:

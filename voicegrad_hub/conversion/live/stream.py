@@ -48,7 +48,7 @@ def _prepared(engine: Engine, example: Conditioning, wide: bool) -> tuple[FlatSt
         step = FlatStep(converter, example, 1, wide)
         return step, traced(step, step.example_inputs())
 
-    return engine.for_streams(wide, lambda networks: on_one_thread(make, networks))
+    return engine.for_streams("wide step" if wide else "step", lambda networks: on_one_thread(make, networks))
 
 
 class Stream:
@@ -69,15 +69,19 @@ class Stream:
                 stacklevel=3,
             )
         self._engine, self._generator = engine, settings.generator()
-        with torch.inference_mode():
-            voice = conditioning(engine, settings)
-        self._flat, self._run = _prepared(engine, voice, wide)
-        self._voice, self._state = flat_voice(voice, settings.pitch_shift), torch.zeros(self._flat.state_size)
+        self._flat, self._run = _prepared(engine, self._take_voice(settings), wide)
+        self._state = torch.zeros(self._flat.state_size)
         self._inlet, self._outlet = Resampler(rate, SAMPLE_RATE), Resampler(FULL_RATE if wide else SAMPLE_RATE, rate)
         # Enough silence comes first that the output never runs out while a step is filling.
         waiting = HOP / SAMPLE_RATE + self._inlet.delay + self._outlet.delay
         self._made = np.zeros(math.ceil(waiting * rate), np.float32)
         self.latency = len(self._made) / rate + lag(wide)
+
+    @torch.inference_mode()
+    def _take_voice(self, settings: Settings) -> Conditioning:
+        voice = conditioning(self._engine, settings)
+        self._voice = flat_voice(voice, settings.pitch_shift)
+        return voice
 
     @torch.inference_mode()
     def _step(self, samples: Samples) -> Samples:
@@ -110,7 +114,5 @@ class Stream:
         Raises:
             VoiceGradError: If either is out of range. The stream is then as it was.
         """
-        engine = self._engine
-        settings = resolve(Capabilities.of(engine.shape), engine.config.speakers, speaker, pitch_shift=pitch_shift)
-        with torch.inference_mode():
-            self._voice = flat_voice(conditioning(engine, settings), settings.pitch_shift)
+        capabilities, speakers = Capabilities.of(self._engine.shape), self._engine.config.speakers
+        self._take_voice(resolve(capabilities, speakers, speaker, pitch_shift=pitch_shift))

@@ -259,6 +259,7 @@ def test_a_run_is_not_silently_changed_or_overwritten(project, tiny_model, capsy
         ({"steps": '"many"'}, "of type int"),
         ({"kinds": ["dance"]}, "must be one of 'tracker'"),
         ({"network": "unet", "kinds": ["score"], "extra": "revoiced = 0.5"}, "Leave revoiced out"),
+        ({"kinds": ["score"], "extra": "first_view = true"}, "first_view needs"),
         ({"top": "= oops"}, "line 2"),
         ({"top": 'voices = [{ id = "nobody" }]'}, "which has her, him"),
     ],

@@ -17,7 +17,7 @@ from voicegrad_hub.support.errors import VoiceGradError
 
 from ..corpus.batches import TrainingData, mel_statistics, pitch_range
 from ..recipe import Recipe
-from ..stages import AcousticStage, AdversarialStage, EncoderStage
+from ..stages import AcousticStage, AdversarialStage, EncoderStage, ScoreStage
 from .inheritance import GROWING, grown_to, grows, inherit
 
 
@@ -86,6 +86,8 @@ def find_parent(recipe: Recipe, begun: Architecture | None = None) -> tuple[Arch
         )
     if shape.network == "unet" and any(isinstance(stage, AcousticStage) and stage.revoiced for stage in recipe.stages):
         raise VoiceGradError("The U-Net trains on each clip's own BNF, as in the paper. Leave revoiced out.")
+    if shape.network != "unet" and any(isinstance(stage, ScoreStage) and stage.first_view for stage in recipe.stages):
+        raise VoiceGradError('A stage\'s first_view needs model.network = "unet".')
     return shape, parent
 
 

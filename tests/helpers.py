@@ -21,6 +21,7 @@ from voicegrad_hub.networks.config import Architecture
 from voicegrad_train.evaluation import judges
 
 ROOT = Path(__file__).parent.parent
+PAPER_CHECKPOINT = ROOT / "checkpoints/paper-dpm-bnf"
 RATE = 16_000
 HOSTILE = "<img src=x onerror=document.title='hacked'>"
 ALL_STAGES = ("tracker", "vocoder", "score", "adversarial")

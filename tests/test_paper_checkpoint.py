@@ -2,23 +2,21 @@
 
 import pytest
 
-from helpers import RATE, ROOT, TEXT, cer
+from helpers import PAPER_CHECKPOINT, RATE, ROOT, TEXT, cer
 from voicegrad_hub import VoiceGrad, VoiceGradError
 from voicegrad_train.evaluation import judges
 from voicegrad_train.recipe import read_recipe
 
-FOLDER = ROOT / "checkpoints/paper-dpm-bnf"
-
 
 @pytest.fixture(scope="module")
 def paper():
-    return VoiceGrad.from_pretrained(FOLDER)
+    return VoiceGrad.from_pretrained(PAPER_CHECKPOINT)
 
 
 def test_it_is_its_recipes_and_small(paper):
     wanted, shape = read_recipe(ROOT / "train/recipes/paper-dpm-bnf-256.toml").model, paper._config.architecture
     assert (shape.network, shape.schedule, shape.bnf, shape.width) == ("unet", "dpm", True, wanted.width)
-    assert sum(file.stat().st_size for file in FOLDER.iterdir()) < 50e6
+    assert sum(file.stat().st_size for file in PAPER_CHECKPOINT.iterdir()) < 50e6
 
 
 def test_it_offers_only_its_own_variant(paper, man):
@@ -33,3 +31,12 @@ def test_it_says_a_strangers_words_in_the_targets_voice(paper, model, man):
     ours, target, source = (judges.voice_print([wave]) for wave in (said, bundled, man))
     assert cer(said, TEXT["man"]) < 20
     assert ours @ target > 0.75 > ours @ source
+
+
+def test_it_is_pushed_whole_with_its_figures(hub):
+    pushed = hub.voicegrad("push", "you/paper-dpm-bnf", "--model", PAPER_CHECKPOINT)
+    assert pushed.returncode == 0, pushed.stderr
+    files = hub.repos["model", "you/paper-dpm-bnf"].files
+    assert files["model.safetensors"] == (PAPER_CHECKPOINT / "model.safetensors").read_bytes()
+    card = files["README.md"].decode()
+    assert 'from_pretrained("you/paper-dpm-bnf")' in card and "## Figures" in card and "U-Net" in card

@@ -14,7 +14,7 @@ from playwright.sync_api import expect
 
 import browsers
 from films import film, pictures
-from helpers import HOSTILE, LIVE, RATE, TEXT, app, cer, encode, median_pitch, resampled, semitones
+from helpers import HOSTILE, LIVE, PAPER_CHECKPOINT, RATE, TEXT, app, cer, encode, median_pitch, resampled, semitones
 from voicegrad_hub import examples
 from voicegrad_hub.audio.decoding.reading import read
 
@@ -274,9 +274,23 @@ def test_live_finds_its_socket_inside_an_embed(blank, url, elsewhere):
     go_live(opened(blank, elsewhere.url))
 
 
-@pytest.mark.parametrize("shape", [LIVE, {"network": "unet"}], ids=["shipped", "U-Net"])
-def test_a_voices_name_stays_text_and_only_what_works_is_offered(blank, tiny_model, tmp_path, shape):
-    tiny_model([HOSTILE, "b"], **shape).save_pretrained(tmp_path / "model")
+def offered(page):
+    """How many samplers, and whether there are own voices, the live mode and kept backgrounds."""
+    parts = "#sampler input", "#own-voice", "#modes:visible", "#keeping:visible"
+    return [page.locator(part).count() for part in parts]
+
+
+def test_the_papers_checkpoint_is_served_with_only_what_it_can_do(blank, tmp_path):
+    with app(tmp_path, (*COMMAND, f"--model={PAPER_CHECKPOINT}")) as address:
+        page = opened(blank, address)
+        give(page, "recording", examples.GREETING)
+        converted(page)
+        expect(page.locator("#result h3")).to_have_text("greeting.flac, as bdl")
+        assert offered(page) == [1, 0, 0, 0]
+
+
+def test_a_voices_name_stays_text_and_only_what_works_is_offered(blank, tiny_model, tmp_path):
+    tiny_model([HOSTILE, "b"], **LIVE).save_pretrained(tmp_path / "model")
     with app(tmp_path, VOICEGRAD_MODEL=str(tmp_path / "model")) as address:
         page = opened(blank, address)
         expect(page.locator("#in-use")).to_have_text(f"In use: {HOSTILE}")
@@ -284,8 +298,4 @@ def test_a_voices_name_stays_text_and_only_what_works_is_offered(blank, tiny_mod
         converted(page)
         expect(page.locator("#result h3")).to_have_text(f"greeting.flac, as {HOSTILE}")
         assert not page.locator("img[src=x]").count() and page.title() == "VoiceGrad"
-        offered = [
-            page.locator(part).count()
-            for part in ("#sampler input", "#own-voice", "#modes:visible", "#keeping:visible")
-        ]
-        assert offered == ([3, 1, 1, 0] if shape == LIVE else [1, 0, 0, 0])
+        assert offered(page) == [3, 1, 1, 0]

@@ -10,6 +10,7 @@ from helpers import RATE
 from voicegrad_hub import VoiceGrad, cli
 from voicegrad_hub.cli.benchmark import memory
 from voicegrad_hub.networks.acoustic.content import ContentEncoder
+from voicegrad_hub.networks.diffusion.unet import UNet
 from voicegrad_hub.networks.layers.convnext import Stack
 from voicegrad_hub.networks.runtime.cpu_kernels import _can_pack, accelerate
 
@@ -17,13 +18,14 @@ pytestmark = pytest.mark.skipif(not _can_pack(), reason="this build of PyTorch h
 
 
 class Shapes(TorchFunctionMode):
-    """Records the shapes for which oneDNN compiles a kernel."""
+    """Records the shapes for which oneDNN compiles a kernel, and whether any weight is normalised."""
 
     def __init__(self):
         super().__init__()
-        self.seen = set()
+        self.seen, self.normalised = set(), False
 
     def __torch_function__(self, function, types, args=(), kwargs=None):
+        self.normalised |= function.__name__ == "_weight_norm"
         if function.__name__ in ("conv1d", "conv2d", "conv_transpose1d", "_linear_pointwise"):
             self.seen.add((function.__name__, args[0].shape, args[1].shape))
         elif function.__name__ == "qlinear_pointwise":
@@ -75,6 +77,21 @@ def test_whispers_convolutions_give_the_same_as_linear_layers(frames):
     nn.init.normal_(plain.embed_positions["weight"])
     with torch.inference_mode():
         torch.testing.assert_close(*(next(each.depths(mel)) for each in (accelerate(plain, "float32"), plain)))
+
+
+@pytest.mark.parametrize("frames", [1, 6, 65, 300])
+def test_the_unet_normalises_its_weights_once_and_gives_the_same(frames):
+    torch.manual_seed(0)
+    plain = UNet(2, 20, 12, 16)
+    given = torch.randn(1, frames, 80), torch.tensor([7]), torch.eye(2)[:1], torch.randn(1, frames, 12)
+    fast = accelerate(plain, "auto")
+    with torch.inference_mode():
+        with Shapes() as recorder:
+            result = fast(*given)
+        assert not recorder.normalised
+        with recorder:
+            torch.testing.assert_close(result, plain(*given), atol=1e-4, rtol=1e-4)
+        assert recorder.normalised
 
 
 def test_the_benchmark_reports_memory_over_many_lengths(monkeypatch, capsys):

@@ -12,6 +12,7 @@ from typing import TypeVar
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
+from torch.nn.utils.parametrize import is_parametrized
 
 from ...support.devices import has_bfloat16
 from ..layers.convnext import FRAME_MULTIPLE, Block, Blocks, GeluLinear
@@ -99,6 +100,15 @@ class UnfoldedConvolution(nn.Module):
         return self.linear(frames.unfold(1, self.weight.shape[-1], self.stride).mT.flatten(2)).mT
 
 
+def _with_fixed_weight(layer: nn.Conv1d | nn.ConvTranspose1d) -> nn.Module:
+    """Weight normalisation, done once. `remove_parametrizations` would also break the layer that this is a copy of."""
+    kind = nn.ConvTranspose1d if layer.transposed else nn.Conv1d
+    sizes = layer.kernel_size[0], layer.stride[0], int(layer.padding[0])
+    plain = kind(layer.in_channels, layer.out_channels, *sizes, device="meta").requires_grad_(False)
+    plain.load_state_dict({"weight": layer.weight, "bias": layer.bias}, assign=True)
+    return UnfoldedConvolution(plain) if isinstance(plain, nn.Conv1d) else plain
+
+
 @cache
 def _can_pack() -> bool:
     """The operators are PyTorch's own but not public, so they are tried before they are relied on."""
@@ -139,6 +149,10 @@ def accelerate(module: Module, precision: str, without: Iterable[nn.Module | Non
         return module
     module = sharing_weights(module, without)
     narrow = number_format(precision)
+    for parent in list(module.modules()):
+        for name, child in parent.named_children():
+            if isinstance(child, nn.Conv1d | nn.ConvTranspose1d) and is_parametrized(child):
+                setattr(parent, name, _with_fixed_weight(child))
     for part in [part for part in module.modules() if isinstance(part, Blocks)]:
         if narrow == "bfloat16":
             part.bfloat16()

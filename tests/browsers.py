@@ -10,7 +10,7 @@ import soundfile
 import soxr
 from playwright.sync_api import expect, sync_playwright
 
-from helpers import RATE, resampled
+from helpers import RATE, median_pitch, resampled, semitones
 
 expect.set_options(timeout=60_000)
 
@@ -56,6 +56,11 @@ def chromium(folder, speech):
 
 def played(page):
     return soxr.resample(np.float32(page.evaluate("played.flat()")), page.evaluate("rate"), RATE)
+
+
+def semitones_off(page, stream, speech):
+    """What was played, against a stream's own pitch for that speech, which at first is only near the voice's."""
+    return semitones(median_pitch(played(page)), median_pitch(stream.push(np.pad(speech, RATE))))
 
 
 def behind(link):

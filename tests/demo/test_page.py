@@ -238,7 +238,7 @@ def go_live(page):
     return status
 
 
-def test_live_works_on_awkward_devices_and_stops_with_its_tab(blank, url):
+def test_live_works_on_awkward_devices_and_stops_with_its_tab(blank, url, model, woman):
     page = opened(blank, url, browsers.EAVESDROP, browsers.AWKWARD_DEVICES)
     status = go_live(page)
     choose(page, "ls652")
@@ -247,7 +247,7 @@ def test_live_works_on_awkward_devices_and_stops_with_its_tab(blank, url):
     page.wait_for_timeout(6000)
     whole, own, _ = map(int, re.findall(r"\d+", page.locator("#live .delay").inner_text()))
     assert own == pytest.approx(127, abs=2) and own < whole < 2000
-    assert abs(semitones(median_pitch(browsers.played(page)), 95)) < 2
+    assert abs(browsers.semitones_off(page, model.stream("ls652"), woman)) < 2
     page.get_by_role("tab", name="A recording").click()
     assert page.evaluate("microphone.getTracks().map((track) => track.readyState)") == ["ended"]
 

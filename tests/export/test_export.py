@@ -203,7 +203,7 @@ def opened(page, url, *scripts):
 
 
 @needs_npm
-def test_a_visitor_talks_by_the_keyboard_and_no_request_is_made(page, url, folder):
+def test_a_visitor_talks_by_the_keyboard_and_no_request_is_made(page, url, folder, model, woman):
     assert (folder / runtime.FOLDER).is_dir(), "run `make browser-runtime`"
     opened(page, url, browsers.EAVESDROP, browsers.AWKWARD_DEVICES)
     requests = []
@@ -219,7 +219,7 @@ def test_a_visitor_talks_by_the_keyboard_and_no_request_is_made(page, url, folde
         140 < int(page.locator("#delay").inner_text().split()[0]) < 2000 and "%" in page.locator("#load").inner_text()
     )
     heard, smooth = browsers.played(page), page.locator("#dropouts").inner_text() == "0"
-    assert semitones(median_pitch(heard), 95) == pytest.approx(2, abs=1.5)
+    assert abs(browsers.semitones_off(page, model.stream("ls652", pitch_shift=2), woman)) < 1.5
     assert cer(heard, TEXT["woman"]) < (15 if smooth else 70)  # other tests share the machine
     page.evaluate(browsers.UNPLUG)
     expect(page.locator("#status")).to_have_text("The microphone was unplugged.")

@@ -1,7 +1,7 @@
 """One process, or several that `torchrun` or `accelerate launch` started."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from datetime import timedelta
@@ -33,6 +33,14 @@ class Processes:
             distributed.all_reduce(flat)
             for tensor, total in zip(tensors, flat.split([tensor.numel() for tensor in tensors]), strict=True):
                 tensor.copy_(total.view_as(tensor) / self.count)
+
+    def share_out(self, function: Callable[[Tensor], Tensor], tensors: list[Tensor]) -> None:
+        """Replace each tensor, which is the same in every process, with a function of it that only one computes."""
+        for tensor in tensors[self.rank :: self.count]:
+            tensor.copy_(function(tensor))
+        if self.count > 1:
+            for i, tensor in enumerate(tensors):
+                distributed.broadcast(tensor, i % self.count)
 
 
 @contextmanager

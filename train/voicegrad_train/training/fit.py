@@ -214,7 +214,7 @@ def _run_stage(
         objective.imitate()
     if isinstance(stage, EncoderStage) and stage.readouts:
         fit_readouts(networks, data)
-    learner = Learner(objective.parts(), stage)
+    learner = Learner(objective.parts(), stage, processes)
     if run.state(stage).exists():
         learner.restore(read_tensors(run.state(stage)))
     if not processes.leads:

@@ -8,11 +8,12 @@ from torch import Tensor, nn
 from voicegrad_hub.networks.acoustic.separator import Separator
 from voicegrad_hub.networks.streaming.encoder import StreamingEncoder
 
+from ..processes import Processes
 from ..stages import Stage
 from .muon import muon
 
 
-def _optimisers(part: nn.Module, stage: Stage) -> list[torch.optim.Optimizer]:
+def _optimisers(part: nn.Module, stage: Stage, processes: Processes | None) -> list[torch.optim.Optimizer]:
     rate, decay = stage.learning_rate, stage.weight_decay
     learning = {name: weight for name, weight in part.named_parameters() if weight.requires_grad}
     if stage.optimiser == "adam":
@@ -32,14 +33,14 @@ def _optimisers(part: nn.Module, stage: Stage) -> list[torch.optim.Optimizer]:
     ]
     if matrices:
         momentum = 0.8 if stage.kind == "adversarial" else 0.92
-        optimisers.append(muon(matrices, rate, decay, momentum))
+        optimisers.append(muon(matrices, rate, decay, momentum, processes))
     return optimisers
 
 
 class Learner:
-    def __init__(self, parts: dict[str, nn.Module], stage: Stage) -> None:
+    def __init__(self, parts: dict[str, nn.Module], stage: Stage, processes: Processes | None = None) -> None:
         self.parts, self.stage, self.step = nn.ModuleDict(parts), stage, 0
-        owned = [(name, optimiser) for name, part in parts.items() for optimiser in _optimisers(part, stage)]
+        owned = [(name, optimiser) for name, part in parts.items() for optimiser in _optimisers(part, stage, processes)]
         self.optimisers = [optimiser for _, optimiser in owned]
         self._paces = [stage.pace(name) for name, _ in owned]
         self.average = {name: weight.clone() for name, weight in self.parts.state_dict().items()}

@@ -14,6 +14,7 @@ Kind = Literal[
     "score",
     "speaker",
     "conversion",
+    "second_pass",
     "cleaner",
     "separator",
     "diarizer",

@@ -56,7 +56,7 @@ class LearnedVoice:
 
 
 def signature(networks: Networks, with_kernel: bool = True) -> str:
-    """A hash of weights that any training changes, and that adding a voice does not."""
+    """A hash of weights that change with any training that outdates a voice's row, and not when a voice is added."""
     if not networks.has_acoustic_model:
         return ""
     marks = [networks.acoustic.stack.blocks[0].get_parameter("taps").detach()]

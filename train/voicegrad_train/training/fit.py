@@ -31,7 +31,8 @@ from ..objectives.acoustic.mel_enhancer import MelEnhancerObjective
 from ..objectives.acoustic.perceptual import PerceptualLosses
 from ..objectives.acoustic.pitch import TrackerObjective
 from ..objectives.acoustic.reconstruction import EncoderObjective
-from ..objectives.acoustic.revoicing import with_revoiced
+from ..objectives.acoustic.revoicing import with_clean_copies, with_revoiced
+from ..objectives.acoustic.second_pass import SecondPassObjective
 from ..objectives.acoustic.separator import SeparatorObjective
 from ..objectives.acoustic.speaker_encoder import PREFIX, SpeakerObjective
 from ..objectives.base import Objective
@@ -64,7 +65,8 @@ from .run import Run, write_tensors
 from .validation import validate
 from .weights import assemble, export, find_parent, initial_networks, new_config
 
-_SCORE, _VOCODER = {"encoder", "score", "conversion"}, {"vocoder", "adversarial"}
+_NEW_VOICES = {"encoder", "score", "conversion"}  # after these, what was fitted to the voices no longer fits
+_SCORE, _VOCODER = _NEW_VOICES | {"second_pass"}, {"vocoder", "adversarial"}
 _LIVE = {"listener", "talker", "live"}
 _KERNEL_READS = _SCORE | _VOCODER | {"tracker", "cleaner", "kernel"}
 # Each other kind of stage's objective, and the kinds of earlier stage whose results it reads.
@@ -79,6 +81,7 @@ _KINDS: dict[str, tuple[Callable[..., Objective], set[str]]] = {
     "annealer": (AnnealerObjective, _SCORE | {"annealer"}),
     "speaker": (SpeakerObjective, {"speaker"}),
     "conversion": (ConversionObjective, _SCORE | _VOCODER | {"speaker"}),
+    "second_pass": (SecondPassObjective, _SCORE | _VOCODER),
     "vocoder": (VocoderObjective, _VOCODER),
     "adversarial": (AdversarialObjective, _SCORE | _VOCODER),
     "listener": (StreamingEncoderObjective, _SCORE | _LIVE | {"tracker"}),
@@ -148,11 +151,11 @@ def fit(
 
 
 def _export(output: Path, config: Config, recipe: Recipe, run: Run, data: TrainingData) -> None:
-    """An annealer or kernel weights that are older than the score network don't fit its voices, and are left out."""
+    """An annealer or kernel weights that are older than the score network's voices don't fit them, and are left out."""
     weights, saved = run.weights(list(recipe.stages)), [stage.kind for stage in recipe.stages if run.has_saved(stage)]
 
     def outdated(part: str) -> bool:
-        return next((kind for kind in reversed(saved) if kind in _SCORE | {part}), None) in _SCORE
+        return next((kind for kind in reversed(saved) if kind in _NEW_VOICES | {part}), None) in _NEW_VOICES
 
     if outdated("kernel") and "score.kernels" in weights:
         weights["score.kernels"] = torch.zeros_like(weights["score.kernels"])
@@ -204,6 +207,8 @@ def _run_stage(
         before = list(takewhile(lambda other: other.name != stage.revoiced_like, earlier))
         speaker = assemble(config, run.weights(before), run.start).to(processes.device)
         data = with_revoiced(data, speaker, stage, features, processes)
+    if stage.kind == "second_pass":
+        data = with_clean_copies(data, networks, features, processes)
     if isinstance(stage, ListenerStage) and stage.plain:
         data = with_plain_content(data, features, processes)
     averaged = copy.deepcopy(networks)

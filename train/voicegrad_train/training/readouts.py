@@ -14,8 +14,8 @@ _RIDGE = 150.0  # in frames
 
 
 def _load(crop: Crop) -> list[torch.Tensor]:
-    heard = crop._replace(clip=crop.clip.revoiced[0]) if crop.clip.revoiced else crop
-    return crop.load(["mel", "f0", "voicing"]) + heard.load(["content0"])
+    content = crop.load_revoiced() if crop.clip.revoiced else crop.load(["content0"])
+    return crop.load(["mel", "f0", "voicing"]) + content
 
 
 @torch.no_grad()

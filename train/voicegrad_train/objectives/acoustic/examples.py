@@ -72,8 +72,8 @@ class Examples(NamedTuple):
         rows = []
         for crop in crops:
             if revoiced and crop.clip.revoiced and rng.random() < revoiced:
-                copy = crop._replace(clip=crop.clip.revoiced[rng.integers(len(crop.clip.revoiced))])
-                rows.append(crop.load(["mel", "f0", "voicing"]) + copy.load(["content0"]))
+                copy = int(rng.integers(len(crop.clip.revoiced)))
+                rows.append(crop.load(["mel", "f0", "voicing"]) + crop.load_revoiced(copy))
             else:
                 view = 0 if revoiced is None else rng.integers(crop.clip.views)
                 rows.append(crop.load(["mel", "f0", "voicing", f"content{view}"]))

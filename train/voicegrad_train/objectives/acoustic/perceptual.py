@@ -64,7 +64,7 @@ def _hearings(data: TrainingData, rng: Generator) -> list[Tensor]:
     """Two hearings of a voice's crop, and one of anyone's."""
     crop = data.voice_pool.draw(rng, _FRAMES)
     if crop.clip.revoiced and rng.random() < 0.5:
-        other = crop._replace(clip=crop.clip.revoiced[0]).load(["content0"])
+        other = crop.load_revoiced()
     else:
         other = crop.load([f"content{crop.clip.views - 1}"])
     return crop.load(["content0"]) + other + data.draw(rng, _FRAMES, 0.8).load(["content0"])

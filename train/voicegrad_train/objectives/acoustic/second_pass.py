@@ -18,7 +18,7 @@ from voicegrad_hub.networks.acoustic.pitch import Pitch, pitch_input
 from voicegrad_hub.networks.bundle import Networks
 from voicegrad_hub.support.errors import VoiceGradError
 
-from ...corpus.batches import Crop, TrainingData, stack
+from ...corpus.batches import TrainingData, stack
 from ...stages import Stage
 from ..base import Objective
 from .corruption import moved_into
@@ -42,11 +42,6 @@ class SecondPassBatch(NamedTuple):
     targets: Speakers
 
 
-def _with_its_copy(crop: Crop) -> list[Tensor]:
-    revoiced = crop._replace(clip=crop.clip.revoiced[0])
-    return crop.load(["content0", "f0", "voicing", "mel"]) + revoiced.load(["content0"])
-
-
 class SecondPassObjective(Objective[SecondPassBatch]):
     """`data` is `with_clean_copies`."""
 
@@ -66,9 +61,10 @@ class SecondPassObjective(Objective[SecondPassBatch]):
 
     def draw(self, rng: Generator) -> SecondPassBatch:
         frames, rows = self.stage.frames, range(self.stage.batch)
-        sources = stack([_with_its_copy(self.sources.draw(rng, frames)) for _ in rows], self.device)
+        crops = [self.sources.draw(rng, frames) for _ in rows]
+        sources = [crop.load(["content0", "f0", "voicing", "mel"]) + crop.load_revoiced() for crop in crops]
         targets = [self.targets.draw(rng, frames) for _ in rows]
-        return SecondPassBatch(sources, Speakers.of(targets, self.networks, self.data, rng))
+        return SecondPassBatch(stack(sources, self.device), Speakers.of(targets, self.networks, self.data, rng))
 
     def losses(self, batch: SecondPassBatch, rng: Generator, step: int) -> dict[str, Tensor]:
         content, f0, voicing, source, copied = batch.sources

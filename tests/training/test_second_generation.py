@@ -175,11 +175,15 @@ def test_a_recipe_trains_the_one_that_it_starts_from(project):
     assert VoiceGrad.from_pretrained("out").convert(examples.GREETING, "him").audio.ndim == 1
 
 
-def test_the_bundled_recipe_starts_from_nothing_and_ends_in_the_bundled_shape():
-    lineage = read_lineage(ROOT / "train/recipes/bundled-stream.toml")
-    assert lineage[0].start_from is None
-    shape = reduce(lambda parent, own: grown_to(own, parent), [recipe.model for recipe in lineage if recipe.model])
-    assert shape == read_config(BUNDLED / "config.json").architecture
+def test_the_bundled_recipe_grows_the_second_generation_into_the_bundled_shape():
+    (bundled,), earlier = (read_lineage(ROOT / f"train/recipes/{name}.toml") for name in ("bundled", "voicegrad"))
+    assert earlier[0].start_from is None
+    shapes, config = (
+        [recipe.model for recipe in (*earlier, bundled) if recipe.model],
+        read_config(BUNDLED / "config.json"),
+    )
+    assert reduce(lambda parent, own: grown_to(own, parent), shapes) == config.architecture
+    assert [voice.id for voice in bundled.voices] == config.speakers
 
 
 def test_batches_are_read_ahead_and_come_in_order():

@@ -22,6 +22,7 @@ voices = "two"
 background = "stranger"
 views = 1
 background_views = 1
+own_view = false
 [[stages]]
 name = "twice"
 kind = "second_pass"
@@ -51,8 +52,9 @@ def test_it_learns_the_wanted_change_and_all_that_was_fitted_stays(model, projec
     assert signature(child) == signature(parent)
 
     (file,) = Path("cache").glob("*-clean-*")
-    clip, copy = load_file(file.with_stem(file.stem.split("-")[0])), load_file(file)["content0"].float()
-    own, words = clip["content0"].float(), parent.acoustic.content_width
+    (plain,) = Path("cache").glob("*-plain.*")  # only the stranger's clip is heard as it is
+    clip, words = load_file(file.with_stem(file.stem.split("-")[0])), parent.acoustic.content_width
+    own, copy = (load_file(each)["content0"].float() for each in (plain, file))
     voice = parent.speakers(torch.tensor([[0.0, 1.0]]))
     pitch = pitch_input(Pitch(clip["f0"][None], clip["voicing"][None]))
     with torch.no_grad():
@@ -68,12 +70,9 @@ def test_the_vowels_change_less_than_the_rest(order, share):
     torch.testing.assert_close(wanted_change(change), share * change, atol=1e-4, rtol=0)
 
 
-@pytest.mark.parametrize(
-    ("change", "message"), [({}, "model.detail_layer"), ({**SECOND_GENERATION, "data": "own_view = false"}, "own_view")]
-)
-def test_what_it_needs_is_named(project, capsys, change, message):
-    assert main(project(["second_pass"], **change)) == 1
-    assert message in capsys.readouterr().err
+def test_it_needs_a_detail_layer(project, capsys):
+    assert main(project(["second_pass"])) == 1
+    assert "model.detail_layer" in capsys.readouterr().err
 
 
 def test_it_needs_speakers_who_are_not_voices(project, capsys):

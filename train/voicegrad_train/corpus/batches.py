@@ -32,6 +32,10 @@ class Crop(NamedTuple):
             return tensors
         return [tensor[torch.arange(self.frames) % len(tensor)] for tensor in tensors]
 
+    def load_plain(self) -> list[Tensor]:
+        """The content of the recording as it is, or else that of its first view."""
+        return self._replace(clip=self.clip.plain or self.clip).load(["content0"])
+
     def load_revoiced(self, copy: int = 0) -> list[Tensor]:
         """The content of the same frames in one of the clip's copies in other voices."""
         return self._replace(clip=self.clip.revoiced[copy]).load(["content0"])

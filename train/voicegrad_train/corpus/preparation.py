@@ -129,13 +129,16 @@ def _full_band(recipe: Recipe, root: Path, cache: FeatureCache, processes: Proce
     return [clips[job] for job in sorted(clips)]
 
 
-def with_plain_content(data: TrainingData, cache: FeatureCache, processes: Processes) -> TrainingData:
-    clips = [clip for clips in data.voices + data.background for clip in clips]
+def with_plain_content(
+    data: TrainingData, cache: FeatureCache, processes: Processes, wanted: Callable[[Clip], bool] = lambda clip: True
+) -> TrainingData:
+    clips = [clip for clips in data.voices + data.background for clip in clips if wanted(clip)]
     for clip in tqdm(clips[processes.rank :: processes.count], "content", disable=None if processes.leads else True):
         cache.with_plain(clip)
     processes.wait()
     voices, background = (
-        [list(map(cache.with_plain, clips)) for clips in group] for group in (data.voices, data.background)
+        [[cache.with_plain(clip) if wanted(clip) else clip for clip in clips] for clips in group]
+        for group in (data.voices, data.background)
     )
     return replace(data, voices=voices, background=background)
 

@@ -60,8 +60,8 @@ def find_parent(recipe: Recipe, begun: Architecture | None = None) -> tuple[Arch
         raise VoiceGradError("A kernel stage needs model.kernel_centres.")
     if shape.kernel_centres and not shape.reference_blocks:
         raise VoiceGradError("model.kernel_centres needs model.reference_blocks.")
-    if "second_pass" in kinds and not (shape.detail_layer and recipe.data.own_view):
-        raise VoiceGradError("A second_pass stage needs model.detail_layer and data.own_view.")
+    if "second_pass" in kinds and not shape.detail_layer:
+        raise VoiceGradError("A second_pass stage needs model.detail_layer.")
     if "annealer" in kinds and not shape.annealer_blocks:
         raise VoiceGradError("An annealer stage needs model.annealer_blocks.")
     if kinds & {"listener", "talker", "live"} and not shape.live_blocks:

@@ -18,6 +18,11 @@ from .examples import Examples
 _PAUSE = -2.6  # a log10 mel's peak, under which a frame is no speech
 
 
+def speech_weight(mel: Tensor) -> Tensor:
+    """From 0 in a pause to 1 in speech, (..., frames, 1), for a log10 mel."""
+    return (mel.amax(-1, keepdim=True) - _PAUSE).clamp(0, 1)
+
+
 class EncoderLosses(Objective[Batch]):
     """A batch's first rows have content and pitch, and the next have content alone."""
 
@@ -60,7 +65,7 @@ class EncoderLosses(Objective[Batch]):
         error = centre - self.networks.statistics.normalise(examples.mel)
         losses = {"centre": 3 * error.abs().mean()}
         if self.stage.envelope:  # most of a band's error is noise that nothing could foresee, and the words are not
-            speech = (examples.mel.amax(-1, keepdim=True) - _PAUSE).clamp(0, 1)
+            speech = speech_weight(examples.mel)
             losses["envelope"] = 3 * self.stage.envelope * (F.avg_pool1d(error, 6, 2).abs() * speech).mean()
         if self.with_pitch < self.with_content:
             rows = slice(self.with_pitch, self.with_content)

@@ -26,9 +26,10 @@ from voicegrad_hub.networks.bundle import LIVE, Networks
 from voicegrad_hub.networks.runtime.cpu_kernels import accelerate
 from voicegrad_hub.support.files import replacing
 
-from ...corpus.batches import Crop, TrainingData, speaker_weights, spoken
+from ...corpus.batches import Crop, TrainingData, speaker_weights, spoken, stack
 from ...corpus.cache import Clip, FeatureCache
 from ...corpus.features import Extractor
+from ...corpus.preparation import with_plain_content
 from ...processes import Processes
 from ...stages import AcousticStage
 from .corruption import wander
@@ -83,8 +84,9 @@ def with_revoiced(
 def with_clean_copies(
     data: TrainingData, networks: Networks, cache: FeatureCache, processes: Processes
 ) -> TrainingData:
-    """The same data, with one clip of each background speaker copied into an offered voice, and not degraded."""
+    """The same data, with one clip of each background speaker as it is, and copied into an offered voice."""
     chosen = {clip.file for clips in data.background for clip in spoken(clips)[:1]}
+    data = with_plain_content(data, cache, processes, lambda clip: clip.file in chosen)
     return _with_copies(data, networks, lambda clip, _: clip.file in chosen, _clean_copy, cache, processes, "-clean")
 
 
@@ -98,10 +100,8 @@ def _clean_copy(whole: Crop, data: TrainingData, networks: Networks, extractor: 
     device, other, heard = networks.pitch_range.device, int(rng.integers(len(data.voices))), []
     voice = networks.speakers(speaker_weights(networks.speakers, [other], [0]))
     for piece in split(whole.frames):
-        content, f0, voicing = (
-            tensor[None].to(device)
-            for tensor in whole.clip.load(["content0", "f0", "voicing"], piece.first, piece.last)
-        )
+        crop = whole._replace(start=piece.first, frames=piece.last - piece.first)
+        content, f0, voicing = stack([crop.load_plain() + crop.load(["f0", "voicing"])], device)
         f0 = (f0 * networks.pitch_range[other, 0] / f0.median()).clamp(F0_MIN, F0_MAX)
         heard.append(extractor.plain(standardise(_said(networks, voice, content, Pitch(f0, voicing)))))
     return torch.cat(heard)

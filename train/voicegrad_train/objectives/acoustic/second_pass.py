@@ -24,9 +24,10 @@ from ..base import Objective
 from .corruption import moved_into
 from .examples import Speakers
 from .perceptual import Targets
+from .reconstruction import speech_weight
 
 _MEL_WEIGHT, _HIDDEN_WEIGHT = 30, 3
-_PAUSE, _PAUSE_WEIGHT = -2.6, 0.1  # a log10 mel's peak, under which a frame is no speech
+_PAUSE_WEIGHT = 0.1
 # The cepstral orders that tell vowels apart. Changed in full, they cost words in languages that the model hasn't heard.
 _VOWELS, _VOWELS_SHARE = range(2, 13), 0.4
 _GAIN = 2.5  # of the others, since a second pass too leaves much of the source
@@ -62,7 +63,7 @@ class SecondPassObjective(Objective[SecondPassBatch]):
     def draw(self, rng: Generator) -> SecondPassBatch:
         frames, rows = self.stage.frames, range(self.stage.batch)
         crops = [self.sources.draw(rng, frames) for _ in rows]
-        sources = [crop.load(["content0", "f0", "voicing", "mel"]) + crop.load_revoiced() for crop in crops]
+        sources = [crop.load_plain() + crop.load(["f0", "voicing", "mel"]) + crop.load_revoiced() for crop in crops]
         targets = [self.targets.draw(rng, frames) for _ in rows]
         return SecondPassBatch(stack(sources, self.device), Speakers.of(targets, self.networks, self.data, rng))
 
@@ -76,7 +77,7 @@ class SecondPassObjective(Objective[SecondPassBatch]):
             once, twice = (self.teacher(voice, each, pitch) for each in (content, again))
         made, std = self.networks.acoustic(voice, content, pitch), self.networks.statistics.std
         error = (made.mel - once.mel) * std - wanted_change((twice.mel - once.mel) * std)
-        weight = (source.amax(-1, keepdim=True) - _PAUSE).clamp(_PAUSE_WEIGHT, 1)
+        weight = speech_weight(source).clamp_min(_PAUSE_WEIGHT)
         return {
             "mel": _MEL_WEIGHT * (error.square() * weight).mean(),
             "hidden": _HIDDEN_WEIGHT * ((made.hidden - once.hidden).square() * weight).mean(),

@@ -178,10 +178,8 @@ def test_a_recipe_trains_the_one_that_it_starts_from(project):
 def test_the_bundled_recipe_grows_the_second_generation_into_the_bundled_shape():
     (bundled,), earlier = (read_lineage(ROOT / f"train/recipes/{name}.toml") for name in ("bundled", "voicegrad"))
     assert earlier[0].start_from is None
-    shapes, config = (
-        [recipe.model for recipe in (*earlier, bundled) if recipe.model],
-        read_config(BUNDLED / "config.json"),
-    )
+    shapes = [recipe.model for recipe in (*earlier, bundled) if recipe.model]
+    config = read_config(BUNDLED / "config.json")
     assert reduce(lambda parent, own: grown_to(own, parent), shapes) == config.architecture
     assert [voice.id for voice in bundled.voices] == config.speakers
 

@@ -34,7 +34,7 @@ class Crop(NamedTuple):
 
     def load_plain(self) -> list[Tensor]:
         """The content of the recording as it is, or else that of its first view."""
-        return self._replace(clip=self.clip.plain or self.clip).load(["content0"])
+        return self._replace(clip=self.clip.least_altered).load(["content0"])
 
     def load_revoiced(self, copy: int = 0) -> list[Tensor]:
         """The content of the same frames in one of the clip's copies in other voices."""

@@ -39,6 +39,11 @@ class Clip:
     revoiced: tuple["Clip", ...] = ()  # the content alone of copies in other voices
     plain: "Clip | None" = None  # and that of the recording as it is, whatever its views have been through
 
+    @property
+    def least_altered(self) -> "Clip":
+        """The entry whose `content0` is nearest to the recording as it is."""
+        return self.plain or self
+
     def load(self, names: list[str], start: int = 0, stop: int | None = None) -> list[Tensor]:
         with safe_open(self.file, "pt") as file:
             return [file.get_slice(name)[start:stop].to(torch.float32, copy=True) for name in names]

@@ -78,8 +78,7 @@ class StreamingEncoderLosses(Objective[Batch]):
         known = (at >= 0) & (at <= len(f0) - 1) & bool(rng.random() >= _EMPTY)
         below, share = at.long().clamp(0, len(f0) - 1), at % 1
         above = (below + 1).clamp_max(len(f0) - 1)
-        taught = crop.clip.plain or crop.clip
-        (content,) = taught.load(["content0"], first + int(below[0]), first + int(above[-1]) + 1)
+        (content,) = crop.clip.least_altered.load(["content0"], first + int(below[0]), first + int(above[-1]) + 1)
         content = content[below - below[0]].lerp(content[above - below[0]], share[:, None])
         f0, voicing, peak = (curve[below].lerp(curve[above], share) for curve in (f0, voicing, mel.amax(-1)))
         voicing = voicing * known

@@ -26,12 +26,22 @@ def typing(length: int, rng: Generator) -> Samples:
     return wave[:length].astype(np.float32)
 
 
+def mains_hum(length: int, rng: Generator) -> Samples:
+    """Of unit power: harmonics of 50 or 60 Hz, from a transformer's low hum to a ground loop's buzz."""
+    orders = np.arange(1, 121)
+    sizes = orders ** -rng.uniform(0.3, 2.5) * np.exp(rng.normal(0, rng.uniform(0, 1), len(orders)))
+    sizes[rng.integers(2) :: 2] *= rng.choice([1, 0.3, 0])  # a rectifier gives even orders, and a dimmer odd ones
+    phases = rng.choice([0, 2 * np.pi]) * rng.random(len(orders))
+    cycle = np.fft.irfft(np.append(0, sizes * np.exp(1j * phases)), 8192)
+    cycles = rng.random() + np.arange(length) * (rng.choice([50, 60]) + rng.uniform(-0.3, 0.3)) / SAMPLE_RATE
+    return (np.interp(cycles % 1 * len(cycle), np.arange(len(cycle)), cycle) / cycle.std()).astype(np.float32)
+
+
 def _room_tone(length: int, rng: Generator) -> Samples:
     """Of about unit power, and sometimes with mains hum."""
     tone = augment.add_noise(np.ones(length, np.float32), rng, 0, rng.uniform(0, 7)) - 1
     if rng.random() < 0.25:
-        angle = np.arange(length, dtype=np.float32) * np.float32(2 * np.pi * rng.choice([50, 60]) / SAMPLE_RATE)
-        tone += rng.uniform(0, 3) * sum(rng.random() / k * np.sin(k * angle + k * k) for k in range(1, 7))
+        tone += rng.uniform(0, 1.5) * mains_hum(length, rng)
     return tone.astype(np.float32)
 
 

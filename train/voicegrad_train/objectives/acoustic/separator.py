@@ -1,4 +1,4 @@
-"""The separator learns to tell a voice from music, noise and chatter. Song, whispers and echo count as voice."""
+"""The separator learns to tell a voice from music, noise, hum and chatter. Song, whispers and echo count as voice."""
 
 from functools import lru_cache
 
@@ -12,16 +12,19 @@ from voicegrad_hub.audio.speech_level import SPEECH_RMS, standardise
 from voicegrad_hub.support.optional import require
 
 from ...corpus import augment
+from ...corpus.microphone import mains_hum
 from ...corpus.music import some_music
 from ...corpus.places import convolve
-from ...corpus.singing import HIGHEST, LOWEST, sing
+from ...corpus.singing import HIGHEST, LOWEST, hold, sing
 from ...corpus.waves import Recordings, excerpt
 from ...stages import SeparatorStage
 from ..base import Objective
 
-_SUNG, _WHISPERED = 0.16, 0.06  # shares of the voices
+_SUNG, _WHISPERED = 0.2, 0.06  # shares of the voices
+_HELD = 0.3  # the share of the songs that are one held vowel
+_HUM = 0.1  # the share of the backgrounds with mains hum
 _ALONE = 0.12  # the share of the examples with only a voice, and that with only a background
-_SONGS = 1200
+_SONGS = 4000
 _TURNS = 0.4  # examples in which two people take turns, for each one with chatter
 
 
@@ -34,6 +37,8 @@ def _song(speech: Recordings, number: int) -> np.ndarray:
     )
     if (f0 > 0).sum() < 10:
         return wave
+    if rng.random() < _HELD:
+        return hold(wave, f0, 4 * SAMPLE_RATE // HOP, rng).astype(np.float16)
     centre = float(np.exp(rng.uniform(np.log(LOWEST), np.log(HIGHEST))))
     return sing(wave, f0, f0 > 0, centre, rng, longest=float(rng.choice([4, 12]))).wave.astype(np.float16)
 
@@ -69,6 +74,8 @@ class SeparatorObjective(Objective[Tensor]):
             wave += noise / (noise.std() + np.float32(1e-6))
         if kind > 0.95:
             wave = augment.add_noise(wave + np.float32(1e-3), rng, rng.uniform(-10, 10), rng.uniform(0, 6))
+        if rng.random() < _HUM:
+            wave = wave * np.float32(rng.choice([0, 0.03, 1])) + mains_hum(length, rng)
         return standardise(wave) * np.float32(10 ** (-rng.triangular(-4, 9, 26) / 20))
 
     def _among_others(self, length: int, rng: Generator) -> np.ndarray:

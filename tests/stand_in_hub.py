@@ -69,7 +69,7 @@ class _Handler(BaseHTTPRequestHandler):
             rf"/api/spaces/{_REPO}/variables": self.add_space_variable,
             rf"/api/spaces/{_REPO}/hardware": self.request_space_hardware,
             rf"/api/models/{_REPO}/tree/([^/]+)": self.list_repo_tree,
-            rf"/api/models/{_REPO}": self.model_info,
+            rf"/api/(model|space)s/{_REPO}": self.repo_info,
             rf"/(spaces/)?{_REPO}/resolve/([^/]+)/(.+)": self.hf_hub_download,
         }
         for pattern, route in routes.items():
@@ -89,8 +89,11 @@ class _Handler(BaseHTTPRequestHandler):
         self.hub.repos.setdefault((kind, name), Repo(private, asked.get("hardware"), asked.get("sleepTimeSeconds")))
         self.reply({"url": f"{self.hub.url}/{'spaces/' * (kind == 'space')}{name}"}, 409 if existed else 200)
 
-    def model_info(self, name):
-        self.reply({"id": name, "private": self.hub.repos["model", name].private})
+    def repo_info(self, kind, name):
+        repo = self.hub.repos.get((kind, name))
+        if repo is None or (repo.private and not self.authorised):
+            return self.reply(status=404 if self.authorised else 401, X_Error_Code="RepoNotFound")
+        self.reply({"id": name, "private": repo.private}, 403 if self.hub.secretive else 200)
 
     def validate_yaml(self):
         match = re.match(r"---\n(.*?)\n---\n", json.loads(self.body)["content"], re.DOTALL)
@@ -183,6 +186,7 @@ class StandInHub:
     def __init__(self, home):
         self.home, self.repos, self.blobs, self.requests = home, {}, {}, []
         self.paying = True  # whether the account has a paid plan
+        self.secretive = False  # whether it refuses to say if a repository is private
         self.dropping = False  # whether downloads are cut off
         self._server = ThreadingHTTPServer(("127.0.0.1", 0), _Handler)
         self._server.hub = self

@@ -238,7 +238,9 @@ class VoiceGrad(Pretrained):
 
     def _like_this(self, config: Config, networks: Networks) -> "VoiceGrad":
         networks.to(self._networks.pitch_range.device)
-        return type(self)(config, networks, self._precision, copy.deepcopy(self._hifigan), self._whisper).eval()
+        model = type(self)(config, networks, self._precision, copy.deepcopy(self._hifigan), self._whisper)
+        model._source = self._source
+        return model.eval()
 
     def mel(self, audio: Source) -> Samples:
         """The log10 mel that a conversion of this recording starts from, (80, frames)."""

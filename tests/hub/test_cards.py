@@ -80,7 +80,8 @@ def test_pushing_keeps_what_was_written_on_the_hub(here, tiny_model):
     tiny_model().push_to_hub("me/voices")
     repo = here.repos["model", "me/voices"]
     repo.files["README.md"] += THANKS.encode()
-    tiny_model(["c"]).push_to_hub("me/voices")
+    with pytest.warns(VoiceGradWarning, match="history"):
+        tiny_model(["c"]).push_to_hub("me/voices")
     card = repo.files["README.md"].decode()
     assert card.endswith(THANKS) and "about c" in card and "about a" not in card
 

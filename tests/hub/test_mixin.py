@@ -151,8 +151,7 @@ def test_push_says_who_can_see_which_voices_before_it_uploads(here, tiny_model, 
         assert cli.main(["push", repo_id, "--model", str(tmp_path), *options]) == 0
         return " ".join(words for words, _ in told)
 
-    assert re.fullmatch(r"me/a is public.*--private.*belong to their speakers: 'b'\.", push("me/a"))
+    assert re.fullmatch(r"me/a is public.*--private.*belong to their speakers: 'b'\.", push("me/a", "--public"))
     assert [uploaded for _, uploaded in told] == [0, 0]
-    assert "me/a is public: it was there already" in push("me/a", "--private")
-    assert "me/b is private" in push("me/b", "--private") and "me/b is private" in push("me/b")
+    assert "me/b is private" in push("me/b") and "me/b is private" in push("me/b", "--public")
     assert b"belongs to its speaker" in here.repos["model", "me/a"].files["README.md"]

@@ -2,7 +2,6 @@
 
 import argparse
 import os
-from functools import partial
 from pathlib import Path
 
 from ..support.errors import VoiceGradError
@@ -26,11 +25,11 @@ def _demo(arguments: argparse.Namespace) -> None:
     )
 
 
-def _announce(repo_id: str, private: bool, added: list[str], asked: bool) -> None:
+def _announce(repo_id: str, private: bool | None, added: list[str]) -> None:
     if private:
         say(f"{repo_id} is private.")
-    elif asked:
-        say(f"{repo_id} is public: it was there already, and --private only applies to a new repository.")
+    elif private is None:
+        say(f"{repo_id} may be public: the Hub does not say.")
     else:
         say(f"{repo_id} is public: anyone can download it and speak in its voices. --private makes a private one.")
     if added:
@@ -41,26 +40,25 @@ def _push(arguments: argparse.Namespace) -> None:
     from ..hub.mixin import push_from
     from ..model import VoiceGrad
 
-    announce = partial(_announce, asked=arguments.private)
     model = VoiceGrad.from_pretrained(arguments.model, token=arguments.token)
     folder = Path(arguments.model).expanduser() if arguments.model else None
-    print(
-        push_from(model, folder, arguments.repo_id, announce, private=arguments.private or None, token=arguments.token)
-    )
+    options = {"private": arguments.private, "token": arguments.token, "announce": _announce}
+    print(push_from(model, folder, arguments.repo_id, **options))
 
 
 def _push_static_space(arguments: argparse.Namespace) -> None:
     from ..export.folder import exported
     from ..hub.checkpoint import read_checkpoint
-    from ..hub.locating import locate
+    from ..hub.locating import hub_id, locate
     from ..hub.space import push_static_space
+    from ..hub.visibility import Contents
     from ..networks.voices import added_later
 
     if arguments.hardware or arguments.sleep_time is not None:
         raise VoiceGradError("A static Space runs in its visitors' browsers, so it has no --hardware or --sleep-time.")
     checkpoint = read_checkpoint(locate(arguments.model, token=arguments.token))
-    announce = partial(_announce, added=added_later(*checkpoint), asked=arguments.private)
-    print(push_static_space(arguments.space_id, exported(*checkpoint), arguments.private, arguments.token, announce))
+    files, contents = exported(*checkpoint), Contents(added_later(*checkpoint), hub_id(arguments.model))
+    print(push_static_space(arguments.space_id, files, contents, arguments.private, arguments.token, _announce))
 
 
 def _push_space(arguments: argparse.Namespace) -> None:
@@ -78,6 +76,7 @@ def _push_space(arguments: argparse.Namespace) -> None:
             hardware,
             arguments.private,
             arguments.token,
+            _announce,
             sleep_time,
             arguments.own_voices,
         )
@@ -89,7 +88,16 @@ def _push_space(arguments: argparse.Namespace) -> None:
 
 def register(commands: Commands, model: argparse.ArgumentParser) -> None:
     hub = argparse.ArgumentParser(add_help=False)
-    hub.add_argument("--private", action="store_true", help="make a new repository private")
+    visibility = hub.add_mutually_exclusive_group()
+    visibility.add_argument(
+        "--private",
+        action="store_true",
+        default=None,
+        help="push only to a private repository (the default with added voices, or with a private --model)",
+    )
+    visibility.add_argument(
+        "--public", dest="private", action="store_false", default=None, help="let anyone have the model's voices"
+    )
     hub.add_argument("--token", help="a Hub token (default: HF_TOKEN, or that of `hf auth login`)")
 
     page = argparse.ArgumentParser(add_help=False)
@@ -101,8 +109,6 @@ def register(commands: Commands, model: argparse.ArgumentParser) -> None:
     demo.add_argument("--device", default="auto", help="cpu, cuda or mps (default: the best that there is)")
     demo.add_argument("--max-seconds", type=positive, default=60, metavar="S", help="of a recording (default: 60)")
     demo.add_argument("--max-megabytes", type=positive, default=25, metavar="M", help="of a file (default: 25)")
-    # This was short for --model before there were those two.
-    demo.add_argument("--m", dest="model", help=argparse.SUPPRESS)
     demo.set_defaults(handler=_demo)
 
     push = commands.add_parser("push", parents=[model, hub], help="publish a model on the Hub")
@@ -115,8 +121,6 @@ def register(commands: Commands, model: argparse.ArgumentParser) -> None:
         "--model", metavar="M", help="the Hub id of the model that it serves; with --static, a folder too, or none"
     )
     space.add_argument("--static", action="store_true", help="publish the free page that runs in the browser instead")
-    # This was short for --sleep-time before there was a --static.
-    space.add_argument("--s", dest="sleep_time", type=int, help=argparse.SUPPRESS)
     space.add_argument("--hardware", help="zero-a10g is ZeroGPU, which is free; others, such as t4-small, are paid")
     space.add_argument(
         "--sleep-time",

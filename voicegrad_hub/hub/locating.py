@@ -26,6 +26,11 @@ def hub_errors(action: str) -> Iterator[None]:
         raise CheckpointError(f"Cannot {action}: {' '.join(str(error).split()) or type(error).__name__}") from error
 
 
+def hub_id(name: str | os.PathLike[str] | None) -> str | None:
+    """`name`, if `locate` takes it from the Hub."""
+    return name if isinstance(name, str) and not Path(name).expanduser().is_dir() else None
+
+
 def locate(name: str | os.PathLike[str] | None, **hub_options: Any) -> Path:
     """The folder that holds a model's config and weights, after downloading them if need be."""
     if name is None:
@@ -34,7 +39,11 @@ def locate(name: str | os.PathLike[str] | None, **hub_options: Any) -> Path:
         return folder
     if not isinstance(name, str) or not re.fullmatch(r"\w[\w.-]*/[\w.-]+", name) or folder.exists():
         raise CheckpointError(f"The model {os.fspath(name)!r} is neither a folder nor a Hub id such as 'owner/name'.")
+    return download(name, **hub_options)
 
+
+def download(name: str, **hub_options: Any) -> Path:
+    """The folder in the cache that holds a Hub model's config and weights."""
     from huggingface_hub import hf_hub_download
 
     with hub_errors(f"get the model {name!r} from the Hub, and no folder has that name"):

@@ -3,7 +3,6 @@
 import inspect
 import os
 import warnings
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any, Self
 
@@ -20,13 +19,16 @@ from ..support.devices import pick_device
 from ..support.errors import VoiceGradError, VoiceGradWarning
 from .card import render_card, write_card
 from .checkpoint import read_checkpoint, without_stale_figures, write_checkpoint
-from .locating import hub_errors, locate
+from .locating import hub_errors, hub_id, locate
 from .pushing import Patterns, push
+from .visibility import Contents
 from .whisper import Whisper
 
 
 class Pretrained(nn.Module, PyTorchModelHubMixin):
     """A checkpoint's config and networks."""
+
+    _source: str | None = None  # the Hub id that it was loaded from
 
     def __init__(
         self,
@@ -83,7 +85,7 @@ class Pretrained(nn.Module, PyTorchModelHubMixin):
             with hub_errors(f"get the HiFi-GAN {vocoder!r} from the Hub"):
                 hifigan = None if vocoder is None else load_hifigan(vocoder, **options)
             model = cls(config, networks, precision, hifigan)
-            model._whisper = Whisper(config.architecture, options)
+            model._whisper, model._source = Whisper(config.architecture, options), hub_id(pretrained_model_name_or_path)
             return model.to(devices.pop()).eval()
 
     def save_pretrained(
@@ -129,7 +131,11 @@ class Pretrained(nn.Module, PyTorchModelHubMixin):
         delete_patterns: Patterns = None,
         model_card_kwargs: dict[str, Any] | None = None,
     ) -> str:
-        """Upload those three files in one commit, creating the repository if need be. Returns the commit's URL."""
+        """Upload those three files in one commit, creating the repository if need be. Returns the commit's URL.
+
+        By default the push is private if the model has added voices, or was loaded from a private repository.
+        A private push is refused if the repository is already public. `private=False` publishes the voices.
+        """
         self._warn_if_given(config, model_card_kwargs)
         return self._push(
             repo_id,
@@ -150,7 +156,11 @@ class Pretrained(nn.Module, PyTorchModelHubMixin):
         return ModelCard(render_card(without_stale_figures(self._config, self._networks), None))
 
     def _push(self, repo_id: str, card_folder: Path | None, **options: Any) -> str:
-        return push(lambda folder, name: self.save_pretrained(folder, repo_id=name), repo_id, card_folder, **options)
+        def save(folder: Path, name: str) -> None:
+            self.save_pretrained(folder, repo_id=name)
+
+        contents = Contents(added_later(self._config, self._networks), self._source)
+        return push(save, repo_id, card_folder, contents, **options)
 
     def _warn_if_given(self, config: Any, card_options: dict[str, Any] | None) -> None:
         if config is not None and config != self._config:
@@ -170,16 +180,6 @@ class Pretrained(nn.Module, PyTorchModelHubMixin):
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
 
 
-def push_from(
-    model: Pretrained,
-    folder: Path | None,
-    repo_id: str,
-    announce: Callable[[str, bool, list[str]], None],
-    **options: Any,
-) -> str:
-    """Push with the edits of the card in `folder`.
-
-    Before the upload, `announce` is told the repository, whether it is private, and the voices that were added.
-    """
-    added = added_later(model._config, model._networks)
-    return model._push(repo_id, folder, before_upload=lambda id, private: announce(id, private, added), **options)
+def push_from(model: Pretrained, folder: Path | None, repo_id: str, **options: Any) -> str:
+    """Push with the edits of the card in `folder`. `options` are those of `pushing.push`."""
+    return model._push(repo_id, folder, **options)

@@ -1,5 +1,6 @@
 """Publishing a model on the Hub."""
 
+import json
 import tempfile
 import warnings
 from collections.abc import Callable
@@ -9,7 +10,8 @@ from typing import TYPE_CHECKING, Any
 
 from ..support.errors import VoiceGradWarning
 from .edits import edits, is_unstamped_card, read_card
-from .locating import CARD_FILE, hub_errors
+from .locating import CARD_FILE, CONFIG_FILE, hub_errors
+from .visibility import Announce, Contents, open_repository, tell_of_history
 
 if TYPE_CHECKING:
     from huggingface_hub import HfApi
@@ -26,6 +28,13 @@ def text_on_hub(api: "HfApi", repo_id: str, name: str, **where: Any) -> str:
             return read_card(Path(api.hf_hub_download(repo_id, name, cache_dir=cache, **where)))
         except RemoteEntryNotFoundError:
             return ""
+
+
+def _voices_in(config: str) -> list[str]:
+    """There are none in what is not a config of ours."""
+    with suppress(ValueError, KeyError, TypeError):
+        return [str(voice["id"]) for voice in json.loads(config)["voices"]]
+    return []
 
 
 def _card_to_update(remote: str, folder: Path | None) -> str:
@@ -49,37 +58,33 @@ def push(
     save: Callable[[Path, str], object],
     repo_id: str,
     card_folder: Path | None,
+    contents: Contents,
     *,
     private: bool | None = None,
     token: str | None = None,
     branch: str | None = None,
     create_pr: bool | None = None,
     commit_message: str = "Upload a VoiceGrad model",
-    before_upload: Callable[[str, bool], None] | None = None,
+    announce: Announce | None = None,
     allow_patterns: Patterns = None,
     ignore_patterns: Patterns = None,
     delete_patterns: Patterns = None,
 ) -> str:
-    """Upload what `save(folder, repo_id)` writes, in one commit. `card_folder` may hold an edited card.
-
-    `before_upload` is told the repository's full id, and whether it is private.
-    """
+    """Upload what `save(folder, repo_id)` writes, in one commit. `card_folder` may hold an edited card."""
     from huggingface_hub import CommitOperationAdd, CommitOperationDelete, HfApi
-    from huggingface_hub.errors import HfHubHTTPError
     from huggingface_hub.utils import filter_repo_objects
 
     api = HfApi(token=token)
     with hub_errors(f"push to {repo_id!r}"), tempfile.TemporaryDirectory() as folder:
-        repo_id = api.create_repo(repo_id, private=private, exist_ok=True).repo_id
-        if before_upload:
-            with suppress(HfHubHTTPError):  # one that was there already has kept its own visibility
-                private = api.model_info(repo_id).private
-            before_upload(repo_id, bool(private))
+        url = open_repository(api, repo_id, "model", private, contents, announce)
+        repo_id = url.repo_id
         if branch:
             api.create_branch(repo_id, branch=branch, exist_ok=True)
         card = _card_to_update(text_on_hub(api, repo_id, CARD_FILE, revision=branch), card_folder)
         Path(folder, CARD_FILE).write_text(card, encoding="utf-8", errors="surrogateescape", newline="\n")
         save(Path(folder), repo_id)
+        before = _voices_in(text_on_hub(api, repo_id, CONFIG_FILE, revision=branch))
+        after = _voices_in(Path(folder, CONFIG_FILE).read_text("utf-8"))
         # `upload_folder` would do this, but it opens pull requests only against main, and may make several commits.
         saved = sorted(file.name for file in Path(folder).iterdir())
         added = list(filter_repo_objects(saved, allow_patterns=allow_patterns, ignore_patterns=ignore_patterns))
@@ -90,4 +95,5 @@ def push(
         commit = api.create_commit(
             repo_id, operations, commit_message=commit_message, revision=branch, create_pr=create_pr
         )
+    tell_of_history(url, before, after, branch)
     return commit.commit_url

@@ -3,7 +3,7 @@
 import importlib.metadata
 import json
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -12,12 +12,15 @@ import yaml
 from huggingface_hub import CommitOperationAdd, CommitOperationDelete, HfApi, SpaceHardware
 from huggingface_hub.errors import HfHubHTTPError
 
+from ..networks.voices import added_later
 from ..support.errors import CheckpointError
 from ..support.text import markdown
 from .card import template, with_metadata
+from .checkpoint import read_checkpoint
 from .edits import split_header
-from .locating import CARD_FILE, CONFIG_FILE, hub_errors
+from .locating import CARD_FILE, CONFIG_FILE, download, hub_errors
 from .pushing import text_on_hub
+from .visibility import Announce, Contents, open_repository, tell_of_history
 
 _PYTHON = "3.12"  # ZeroGPU has only this and 3.10
 _OLDEST_GRADIO = (6, 33, 0)
@@ -106,8 +109,9 @@ def push_space(
     space_id: str,
     model_id: str,
     hardware: str | None,
-    private: bool,
+    private: bool | None,
     token: str | None,
+    announce: Announce,
     sleep_time: int | None = None,
     own_voices: bool = True,
 ) -> str:
@@ -119,15 +123,9 @@ def push_space(
         if Path(model_id).is_absolute() or not api.file_exists(model_id, CONFIG_FILE):
             raise CheckpointError(f"The Hub has no model {model_id!r}. Publish it first, with `voicegrad push`.")
         wanted = SpaceHardware(hardware) if hardware else None
-        url = api.create_repo(
-            space_id,
-            repo_type="space",
-            space_sdk="gradio",
-            space_hardware=wanted,
-            space_sleep_time=sleep_time,
-            private=private or None,
-            exist_ok=True,
-        )
+        contents = Contents(added_later(*read_checkpoint(download(model_id, token=token))), model_id)
+        settings = {"space_sdk": "gradio", "space_hardware": wanted, "space_sleep_time": sleep_time}
+        url = open_repository(api, space_id, "space", private, contents, announce, **settings)
         files = _files(model_id, text_on_hub(api, url.repo_id, CARD_FILE, repo_type="space"))
         api.add_space_variable(url.repo_id, "VOICEGRAD_MODEL", model_id)
         if not own_voices:  # pushing again without the flag must not turn them back on
@@ -139,27 +137,32 @@ def push_space(
     return str(url)
 
 
+def _voice_files(listing: str | bytes) -> dict[str, str]:
+    """What an export's voices.json holds: each voice's file, by its id."""
+    with suppress(ValueError, AttributeError):
+        return {id: name for id, name in json.loads(listing).items() if name.startswith("voices/")}
+    return {}
+
+
 def push_static_space(
     space_id: str,
     files: dict[str, bytes],
-    private: bool,
+    contents: Contents,
+    private: bool | None,
     token: str | None,
-    before_upload: Callable[[str, bool], None],
+    announce: Announce,
 ) -> str:
-    """Create or update a Space of an export's `files`. Returns its URL. `before_upload` is as for `push`."""
+    """Create or update a Space of an export's `files`. Returns its URL."""
     api = HfApi(token=token)
     with hub_errors(f"push the Space {space_id!r}"):
-        url = api.create_repo(space_id, repo_type="space", space_sdk="static", private=private or None, exist_ok=True)
-        with suppress(HfHubHTTPError):  # one that was there already has kept its own visibility
-            private = bool(api.space_info(url.repo_id).private)
-        before_upload(url.repo_id, private)
-        old_card, old_voices = (
+        url = open_repository(api, space_id, "space", private, contents, announce, space_sdk="static")
+        old_card, listing = (
             text_on_hub(api, url.repo_id, name, repo_type="space") for name in (CARD_FILE, "voices.json")
         )
         card = _card(old_card, {"sdk": "static", "app_file": "index.html"}, _STATIC).encode(errors="surrogateescape")
+        old_voices = _voice_files(listing)
         operations: list[Any] = [CommitOperationAdd(*each) for each in {**files, CARD_FILE: card}.items()]
-        with suppress(ValueError, AttributeError, TypeError):  # a voice that was removed must not stay behind
-            gone = set(json.loads(old_voices).values()) - files.keys()
-            operations += [CommitOperationDelete(name) for name in sorted(gone) if name.startswith("voices/")]
+        operations += [CommitOperationDelete(name) for name in sorted(set(old_voices.values()) - files.keys())]
         api.create_commit(url.repo_id, operations, commit_message="Upload the VoiceGrad page", repo_type="space")
+    tell_of_history(url, old_voices, _voice_files(files["voices.json"]))
     return str(url)

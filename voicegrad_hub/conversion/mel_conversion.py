@@ -15,7 +15,7 @@ from ..networks.acoustic.speakers import Conditioning
 from ..networks.bundle import Networks
 from ..networks.diffusion.score import ScoreNetwork
 from ..sampling.samplers import Score
-from .analysis.melody import moved_melody
+from .analysis.melody import Melody, moved_melody
 from .analysis.recording import Recording
 from .engine import Engine
 from .postfilter import postfilter
@@ -32,11 +32,13 @@ def conditioning(engine: Engine, settings: Settings) -> Conditioning:
     return engine.networks.score.condition(blend.to(engine.device), learned)._replace(pitch_range=logs.exp()[None])
 
 
-def _melody(settings: Settings, recording: Recording, voice: Conditioning) -> Tensor | None:
+def _melody(settings: Settings, recording: Recording, voice: Conditioning) -> Melody | None:
     """The F0 to keep, or None where the network is to make one up."""
-    if settings.intonation == "source":
-        return moved_melody(recording, voice.pitch_range[0])
-    return recording.pitch.f0 if settings.intonation == "exact" else None
+    if settings.intonation == "exact":
+        return Melody(recording.pitch.f0, torch.zeros_like(recording.pitch.f0))
+    if settings.intonation == "target":
+        return None
+    return moved_melody(recording, voice.pitch_range[0], songs_by_octaves=settings.intonation is None)
 
 
 def _pitch(
@@ -62,17 +64,17 @@ class _Refined(NamedTuple):
 
 
 def _refined(
-    networks: Networks, settings: Settings, voice: Conditioning, content: Tensor, pitch: Pitch, moved: bool
+    networks: Networks, settings: Settings, voice: Conditioning, content: Tensor, pitch: Pitch, speaking: Tensor | float
 ) -> _Refined:
-    """Only a melody that was `moved` from the source's takes on the voice's microprosody. No pitch is guided."""
+    """The frames that are `speaking` take on the voice's microprosody. No pitch is guided."""
     if not networks.kernel or voice.kernel is None:
         predicted = networks.acoustic(voice, content, pitch_input(pitch))
         return _Refined(pitch, predicted, pitch.f0[0], torch.zeros_like(predicted.mel[0]))
     weights = networks.kernel.weights(voice.kernel[0])
-    given = pitch._replace(f0=outline(pitch.f0[0], moved * weights.own_detail)[None])
+    given = pitch._replace(f0=outline(pitch.f0[0], speaking * weights.own_detail)[None])
     predicted = networks.acoustic(voice, content, pitch_input(given))
     correction, detail = networks.kernel(predicted.hidden[0], weights)
-    f0 = (given.f0[0] * (moved * detail).exp()).clamp(F0_MIN, networks.tracker.highest)
+    f0 = (given.f0[0] * (speaking * detail).exp()).clamp(F0_MIN, networks.tracker.highest)
     retuning = networks.acoustic.retuning(predicted.hidden[0], given.f0[0], f0) * networks.statistics.std
     return _Refined(given, predicted, f0, settings.guidance * correction + retuning)
 
@@ -128,10 +130,10 @@ def convert_mel(
             content = engine.content(recording.levelled(piece))[None]
         if f0 is not None:
             assert recording and content is not None
-            own = None if melody is None else melody[piece.seen]
+            own = None if melody is None else melody.f0[piece.seen]
             pitch = _pitch(engine, settings, voice, content, own, recording.pitch.voicing[piece.seen])
-            moved = own is not None and settings.intonation == "source"
-            fast = _refined(networks, settings, voice, content, pitch, moved)
+            speaking = 0.0 if melody is None else melody.speaking[piece.seen].to(engine.device)
+            fast = _refined(networks, settings, voice, content, pitch, speaking)
             piece.add(f0, fast.f0)
             piece.add(correction, fast.correction)
         x = networks.statistics.normalise(mel[None, piece.seen].to(engine.device))

@@ -38,7 +38,7 @@ class Settings:
     learned: dict[LearnedVoice, float]  # and those of voices from outside the checkpoint
     bnf: bool
     guidance: float
-    intonation: str
+    intonation: str | None  # None is "source" for speech, and moves a song by whole octaves
     pitch_shift: float
     seed: int | None
     sample_rate: int
@@ -182,9 +182,9 @@ def resolve(
     if fixed:
         _choice("guidance", guidance, [1], scope)
     # The paper's algorithms are given no pitch: they choose it, as the target would.
-    melodies = ["source", "target", "exact"] if sampler == "fast" else ["target"]
-    intonation = melodies[0] if intonation is None else intonation
-    _choice("intonation", intonation, melodies, for_sampler)
+    if intonation is not None:
+        melodies = ["source", "target", "exact"] if sampler == "fast" else ["target"]
+        _choice("intonation", intonation, melodies, for_sampler)
     if sampler != "fast":
         _choice("pitch_shift", pitch_shift, [0], for_sampler)
     seed = None if seed is None else number("seed", seed, 0, 2**63 - 1, whole=True)

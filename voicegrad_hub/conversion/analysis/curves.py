@@ -1,4 +1,4 @@
-"""Running means and maxima of curves that have one value a frame."""
+"""Running means, maxima and best paths of curves that have one value a frame."""
 
 import numpy as np
 
@@ -30,3 +30,15 @@ def local_mean(curve: np.ndarray, weights: np.ndarray, reach: int) -> np.ndarray
     total = smooth(weights, reach)
     known = np.flatnonzero(total > 1e-3)
     return np.interp(np.arange(len(curve)), known, smooth(curve * weights, reach)[known] / total[known])
+
+
+def viterbi(scores: np.ndarray, costs: np.ndarray) -> np.ndarray:
+    """The best path through (blocks, states), where a change before a block has that block's cost."""
+    totals = scores.astype(float)
+    for i in range(1, len(scores)):
+        totals[i] += np.maximum(totals[i - 1], totals[i - 1].max() - costs[i])
+    path = totals.argmax(1)
+    for i in range(len(scores) - 1, 0, -1):
+        if totals[i - 1, path[i]] >= totals[i - 1, path[i - 1]] - costs[i]:
+            path[i - 1] = path[i]
+    return path

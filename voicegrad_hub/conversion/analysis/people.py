@@ -10,7 +10,7 @@ from ...audio.mel import HOP, SAMPLE_RATE
 from ...networks.acoustic.speaker_encoder import STRIDE
 from ...support.text import clock
 from ..engine import Engine
-from .curves import SECOND, smooth
+from .curves import SECOND, smooth, viterbi
 from .recording import track
 
 MOST_PEOPLE = 8
@@ -75,18 +75,6 @@ def _k_means(windows: np.ndarray, count: int) -> np.ndarray:
     return max(tries, key=lambda centres: float((windows @ centres.T).max(1).sum()))
 
 
-def _viterbi(scores: np.ndarray, costs: np.ndarray) -> np.ndarray:
-    """The best path through (blocks, people), where a change before a block has that block's cost."""
-    totals = scores.astype(float)
-    for i in range(1, len(scores)):
-        totals[i] += np.maximum(totals[i - 1], totals[i - 1].max() - costs[i])
-    path = totals.argmax(1)
-    for i in range(len(scores) - 1, 0, -1):
-        if totals[i - 1, path[i]] >= totals[i - 1, path[i - 1]] - costs[i]:
-            path[i - 1] = path[i]
-    return path
-
-
 class Voices:
     """A recording's speech, in blocks, with an embedding for each."""
 
@@ -110,7 +98,7 @@ class Voices:
         starts = range(0, max(len(self._blocks) - _WINDOW, 0) + 1, _WINDOW // 4)
         centres = _k_means(_unit(np.array([self._blocks[at : at + _WINDOW].sum(0) for at in starts])), count)
         for _ in range(_ROUNDS):
-            path = _viterbi(self._blocks @ centres.T, self._costs)
+            path = viterbi(self._blocks @ centres.T, self._costs)
             centres = _unit(_sums(self._blocks, path, count))
         _, firsts, path = np.unique(path, return_index=True, return_inverse=True)
         return firsts.argsort().argsort()[path]

@@ -1,5 +1,6 @@
 """Small videos, and what is in them."""
 
+import re
 from fractions import Fraction
 
 import av
@@ -8,20 +9,27 @@ import numpy as np
 CHAPTERS = [(0.0, 1.0, "Start"), (1.0, 2.0, "Énd")]
 LINES = [(0.5, 0.5, "Hello"), (1.25, 0.5, "Wörld")]
 _ASS = b"[Script Info]\nScriptType: v4.00+\n\n[V4+ Styles]\nFormat: Name, Fontsize\nStyle: Default,16\n"
+TITLE = "Ada Smith at home"
 _MS = Fraction(1, 1000)
 
 
-def film(path, audio, rate=48_000, video="libx264", sound="aac", delay=0.0, gap=0.0, tracks=1, extras=False):
+def film(
+    path, audio, rate=48_000, video="libx264", sound="aac", delay=0.0, gap=0.0, tracks=1, extras=False, attached=()
+):
     """`audio` is (samples, channels). It starts `delay` seconds late, and has a `gap` in its timestamps halfway.
 
-    `extras` are a rotation, subtitles and chapters.
+    `extras` are a rotation, subtitles, chapters and titles. `attached` are (name, type, content).
     """
     layout = {1: "mono", 2: "stereo", 6: "5.1"}[audio.shape[1]]
     with av.open(str(path), "w") as output:
         picture = output.add_stream(video, rate=25, width=32, height=16)
         sounds = [output.add_stream(sound, rate=rate, layout=layout) for _ in range(tracks)]
         packets = []
+        for attachment in attached:
+            output.add_attachment(*attachment)
         if extras:
+            for part in (output, picture, *sounds):
+                part.metadata["title"] = TITLE
             picture.set_display_rotation(90)
             output.set_chapters(
                 [
@@ -43,6 +51,21 @@ def film(path, audio, rate=48_000, video="libx264", sound="aac", delay=0.0, gap=
                     packet.pts = packet.dts = packet.pts + round(gap * rate)
                 packets.append(packet)
         output.mux(sorted(packets, key=lambda packet: packet.dts * packet.time_base))
+    return path
+
+
+def cut(source, path, start=0.0, end=None):
+    """As an editor cuts an MP4 without encoding: an edit list hides what is before `start`, and from `end` on."""
+    with av.open(str(source)) as old, av.open(str(path), "w") as new:
+        streams = [new.add_stream_from_template(each) for each in old.streams]
+        for packet in (packet for packet in old.demux() if packet.size):
+            packet.pts, packet.dts = (time - round(start / packet.time_base) for time in (packet.pts, packet.dts))
+            packet.stream = streams[packet.stream.index]
+            new.mux(packet)
+    content = bytearray(path.read_bytes())
+    for box in re.finditer(b"elst", content) if end else []:
+        content[box.end() + 8 : box.end() + 12] = round(1000 * (end - start)).to_bytes(4)
+    path.write_bytes(content)
     return path
 
 

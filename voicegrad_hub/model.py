@@ -11,11 +11,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from . import examples
 from .audio.decoding.reading import MAX_SECONDS, Source, read, reading
 from .audio.mel import N_MELS, SAMPLE_RATE, Samples
+from .audio.speech_level import standardise
 from .conversion import whole
 from .conversion.adaptation.learning import learn
-from .conversion.adaptation.reference import gather_speech, listed, read_reference
+from .conversion.adaptation.reference import Stretch, gather_speech, listed, read_reference
 from .conversion.adaptation.voice_files import holds_a_voice, read_voice
 from .conversion.analysis.people import MOST_PEOPLE, Turn
 from .conversion.analysis.recording import analyse, source_mel
@@ -28,12 +30,13 @@ from .conversion.result import Conversion
 from .conversion.scope import Cast, scope_of
 from .conversion.score_function import ScoreFunction, rendered
 from .conversion.settings import Speaker, number, resolve
+from .conversion.spans import Between
 from .conversion.vocoding import vocode
 from .hub.mixin import Pretrained
 from .networks.bundle import Networks
 from .networks.capabilities import Capabilities
 from .networks.config import Config, Voice
-from .networks.voices import LearnedVoice, joined, removed
+from .networks.voices import LearnedVoice, joined, removed, signature
 from .sampling.schedules import Schedule
 from .support.errors import VoiceGradError
 from .support.progress import shown
@@ -71,8 +74,8 @@ class VoiceGrad(Pretrained):
         audio: Source,
         speaker: Cast,
         *,
-        background: str = "drop",
-        between: tuple[float, float] | None = None,
+        background: str | None = None,
+        between: Between = None,
         sampler: str | None = None,
         start_level: int | None = None,
         bnf: bool | None = None,
@@ -98,8 +101,11 @@ class VoiceGrad(Pretrained):
                 in either order; or a row of a `datasets` audio set.
             speaker: A voice's id, what `learn_voice` gave, or a blend such as {"slt": 0.7, "bdl": 0.3}. A list
                 gives one to each person, as `turns` counts them, and None in it leaves a person as recorded.
-            background: "keep" puts the music and noise back under the new voice.
-            between: The start and the end, in seconds, of the only stretch to convert. The rest stays as recorded.
+                If more people speak than the list has places, the recording is refused.
+            background: "keep" puts the music and noise back under the new voice, and "drop" leaves them out. By
+                default a video's is kept, and any other is dropped.
+            between: The start and the end, in seconds, of the only stretch to convert, or a list of such. The rest
+                stays as recorded.
             sampler: "fast" (the default) is an acoustic model's prediction with a post-filter, and runs no denoiser.
                 "dpm" is the paper's reverse diffusion and "dsm" its Langevin dynamics, with the paper's defaults. The
                 bundled denoiser learned mostly from that acoustic model's own mels.
@@ -113,11 +119,12 @@ class VoiceGrad(Pretrained):
             temperature: Scales the noise that the sampler adds. 0 for fast, otherwise 1.
             guidance: The strength of the target voice: 0 is an average speaker, 1 the voice as trained.
             intonation: For fast, "source" moves the speaker's melody into the voice's range, "target" speaks as the
-                voice would, and "exact" keeps the very notes, as a song needs.
+                voice would, and "exact" keeps the very notes. By default speech is moved as by "source", and
+                singing by whole octaves only, so that it stays in tune with its band.
             pitch_shift: For fast, in semitones.
             seed: The same seed gives the same audio on the same machine.
             sample_rate: Of the result, from 8,000 to 96,000 Hz. What lies above 8 kHz is generated. By default it is
-                16,000, or the source's own if any of the source is kept.
+                the source's, and at least 16,000 unless some of the source is kept.
             track: Which of a file's sound tracks to convert, counted from 1. By default, the one with the speech.
             keep_steps: Whether to keep the mel after each noise level, in the result's `steps`.
             max_seconds: A longer recording is refused.
@@ -192,22 +199,33 @@ class VoiceGrad(Pretrained):
         )
         return Stream(self._engine().on_cpu(), settings)
 
-    def learn_voice(self, reference: Source | Sequence[Source]) -> LearnedVoice:
+    def learn_voice(
+        self, reference: Source | Sequence[Source], *, between: Between = None, people: int | None = None
+    ) -> LearnedVoice:
         """Learn a voice from about ten seconds of one person's speech, with their consent.
 
         Args:
             reference: Anything that `convert` reads, or a list of such. The first 90 seconds of speech are used. A
-                .voice file will do too. A narrow-band or clipped clip, or a second speaker, gets a warning.
+                .voice file will do too. A narrow-band or clipped clip gets a warning.
+            between: The start and the end, in seconds, of the only stretch to use, or a list of such. The times count
+                through a list of clips end to end.
+            people: 1 says that it is all one person, though it may sound like more.
 
         Raises:
-            VoiceGradError: If it cannot be read or has under two seconds of speech, or the checkpoint cannot learn.
+            VoiceGradError: If it cannot be read, has under two seconds of speech or more than one person, or the
+                checkpoint cannot learn.
         """
         self.capabilities.require("learns_voices", self.speakers)
-        if len(sources := listed(reference)) == 1 and holds_a_voice(sources[0]):
+        if people is not None and (isinstance(people, bool) or people != 1):
+            raise VoiceGradError(f"people must be 1 or None, since a voice is one person's, not {people!r}.")
+        if between is None and len(sources := listed(reference)) == 1 and holds_a_voice(sources[0]):
             return self.load_voice(sources[0])
-        waves = read_reference(reference)
+        stretches = read_reference(reference, between)
         with self._engine().running() as engine:
-            return learn(engine, gather_speech(engine, waves), self._networks)
+            passage = gather_speech(engine, stretches, one_person=people == 1)
+            row, pitch_range = learn(engine, passage, self._networks)
+        recording = passage.wave.flatten().half().float()
+        return LearnedVoice(passage.seconds, row, pitch_range, signature(self._networks), recording, self._sentences)
 
     def load_voice(self, path: str | os.PathLike[str] | Source) -> LearnedVoice:
         """Load what `voice.save` wrote. If other weights learned it, these learn it again from the speech in it.
@@ -216,12 +234,21 @@ class VoiceGrad(Pretrained):
             VoiceGradError: If the file is damaged, foreign or newer, or the checkpoint cannot learn a voice.
         """
         self.capabilities.require("learns_voices", self.speakers)
-        if (voice := read_voice(path)).suits(self._networks):
+        voice = LearnedVoice.of(stored := read_voice(path), self._sentences)
+        if voice.suits(self._networks):
             return voice
-        assert voice.speech is not None
         with self._engine().running() as engine:
-            learned = learn(engine, gather_speech(engine, [voice.speech.numpy()], again=True), self._networks)
-        return replace(learned, speech=voice.speech)
+            passage = gather_speech(engine, [Stretch(0, stored.speech.numpy())], again=True)
+            row, _ = learn(engine, passage, self._networks)
+        return replace(voice, row=row, made_for=signature(self._networks))
+
+    def _sentences(self, voice: LearnedVoice) -> Tensor:
+        """The examples in this voice, for its file. None of them is anything that its owner said."""
+        said = (
+            self.convert(example, voice, intonation="source", sample_rate=SAMPLE_RATE, seed=0, progress=False).audio
+            for example in (examples.MAN, examples.WOMAN, examples.GREETING)
+        )
+        return torch.from_numpy(np.concatenate([standardise(wave) for wave in said])).half().float()
 
     def with_voice(self, name: str, voice: LearnedVoice, description: str = "") -> "VoiceGrad":
         """A new model that also has a learned voice, under the id `name`. This one stays as it is."""

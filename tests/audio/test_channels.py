@@ -8,7 +8,7 @@ import soundfile
 import torch
 
 from helpers import RATE, encode
-from voicegrad_hub import VoiceGradWarning
+from voicegrad_hub import VoiceGradError, VoiceGradWarning
 from voicegrad_hub.audio.decoding.containers.content import Spliced
 from voicegrad_hub.audio.decoding.reading import read, reading
 from voicegrad_hub.audio.writing import FORMATS, write
@@ -65,13 +65,14 @@ def test_an_array_is_copied_scaled_and_resampled():
     assert not np.shares_memory(as_recorded((48_000, given := tones(2)))[0], given)
 
 
-def test_a_batch_of_clips_gets_a_warning_and_real_channels_get_none(man, woman):
+def test_a_batch_of_clips_is_refused_and_real_channels_are_not(man, woman):
     man, woman = man[: 4 * RATE], woman[: 4 * RATE]
     for batch in (
         np.stack([man, woman]),
-        np.stack([man, np.r_[woman[: 2 * RATE], 0 * man[2 * RATE :]], woman])[:, None],
+        np.stack([man, np.r_[woman[: 2 * RATE], 0 * man[2 * RATE :]], woman]).T,
+        np.stack([man, man])[:, None],
     ):
-        with pytest.warns(VoiceGradWarning, match="look like a batch of separate clips"):
+        with pytest.raises(VoiceGradError, match="batch.*Convert each"):
             read((RATE, torch.from_numpy(batch)))
     hum = 0.01 * np.sin(np.arange(len(man)) / 10)
     call = np.r_[man, 0 * woman], np.r_[0 * man, woman]

@@ -91,7 +91,7 @@ def test_an_input_is_never_overwritten(folder):
 
 
 def test_results_inside_the_input_folder_are_not_converted_again(folder):
-    assert convert(".") == convert(".") == 0
+    assert convert(".") == convert(".", "--overwrite") == 0
     assert files(folder) == ["me.flac", "out/me.wav"]
 
 

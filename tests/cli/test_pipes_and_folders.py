@@ -1,6 +1,7 @@
 """What `voicegrad convert` reads, writes and says. The networks play no part, so a stand-in only reads."""
 
 import io
+import re
 import shutil
 import sys
 
@@ -10,6 +11,7 @@ import soundfile
 
 from voicegrad_hub import VoiceGrad, examples
 from voicegrad_hub.audio.decoding.reading import read
+from voicegrad_hub.audio.writing import write
 from voicegrad_hub.cli import main
 from voicegrad_hub.conversion.result import Conversion
 
@@ -70,10 +72,54 @@ def test_a_folders_summary_says_what_it_passed_over(folder, capsys):
     assert "Passed over 13" in summary and "take.dat" in summary and "and 3 .txt" in summary
 
 
-def test_a_warning_is_one_plain_line_every_time(folder, capsys):
-    content = (folder / "me.flac").read_bytes()
-    (folder / "cut\x1b.flac").write_bytes(content[: len(content) // 2])
-    for _ in range(2):
-        assert convert("cut\x1b.flac") == 0
+def test_lost_sound_is_written_named_in_one_plain_line_and_an_error(folder, man, capsys):
+    for name in ("cut\x1b.flac", "cut\x1b.mp3"):
+        write(name, man, 16_000)
+        content = (folder / name).read_bytes()
+        (folder / name).write_bytes(content[: len(content) // 2])
+        assert convert(name, output="half.wav") == 1
         (line,) = capsys.readouterr().err.splitlines()
-        assert line.startswith(r"voicegrad: warning: In cut\x1b.flac: ") and "truncated" in line
+        assert line.startswith(r"voicegrad: In cut\x1b.") and "truncated" in line
+        assert soundfile.info("half.wav").duration == pytest.approx(len(man) / 32_000, rel=0.15)
+    assert convert(name, "me.flac") == 1
+    assert re.search(r"Converted 2 of 2.*\n.*mp3: it seems truncated", capsys.readouterr().err)
+
+
+def test_a_wrong_header_that_loses_nothing_is_no_error(folder, man, capsys):
+    soundfile.write("short.wav", man, 16_000)
+    content = bytearray((folder / "short.wav").read_bytes())
+    content[40:44] = (32_000).to_bytes(4, "little")
+    (folder / "short.wav").write_bytes(content)
+    assert convert("short.wav") == 0 and "all were read" in capsys.readouterr().err
+
+
+def test_a_name_that_was_made_up_replaces_no_file(folder, capsys):
+    shutil.copy("me.flac", "another.flac")
+    (folder / "me.wav").write_bytes(b"the only take")
+    assert convert("another.flac", "me.flac", output=".") == 1
+    assert re.search("me.wav exists.*--overwrite.*--resume", capsys.readouterr().err)
+    assert not (folder / "another.wav").exists()
+    assert convert("another.flac", "me.flac", "--resume", output=".") == 0
+    assert (folder / "me.wav").read_bytes() == b"the only take" and soundfile.info("another.wav").frames
+    assert convert("me.flac", "--overwrite", output=".") == 0 and soundfile.info("me.wav").frames
+
+
+@pytest.mark.parametrize("kind", ["wav", "flac", "ogg", "opus", "mp3", "m4a", "webm"])
+@pytest.mark.parametrize("output", ["out", "in"])
+def test_an_interrupted_folder_says_how_to_go_on(folder, monkeypatch, capsys, output, kind):
+    def interrupted(self, audio, *more, whole=Reader.convert, **settings):
+        if len(converted) == 1:
+            converted.append("Ctrl-C")
+            raise KeyboardInterrupt
+        converted.append(audio.name)
+        return whole(self, audio, *more, **settings)
+
+    converted = []
+    monkeypatch.setattr(Reader, "convert", interrupted)
+    for name in "abc":
+        shutil.copy("me.flac", folder / f"in/{name}.aiff")
+    assert convert("in", f"--format={kind}", output=output) == 130
+    assert re.search("same command with --resume.*\nConverted 1 of 3", capsys.readouterr().err)
+    assert convert("in", f"--format={kind}", "--resume", output=output) == 0
+    assert converted == ["a.aiff", "Ctrl-C", "b.aiff", "c.aiff"]
+    assert sorted(file.stem for file in (folder / output).glob(f"*.{kind}")) == list("abc")

@@ -1,16 +1,21 @@
 """A source comes back whole: its background, its other people, the time outside a stretch, and its pictures."""
 
+from itertools import pairwise
+
 import av
 import numpy as np
 import pytest
 import soundfile
 import soxr
+from hypothesis import given
+from hypothesis import strategies as st
 
 from films import film, pictures
 from helpers import RATE, TEXT, cer, decibels, lag, median_pitch, resampled, semitones
 from voicegrad_hub import VoiceGradError, VoiceGradWarning, cli, examples
 from voicegrad_hub.audio.decoding.reading import read
 from voicegrad_hub.audio.speech_level import speech_rms
+from voicegrad_hub.conversion.spans import spans_of
 from voicegrad_train.corpus import augment, music
 from voicegrad_train.evaluation import conditions
 
@@ -140,14 +145,45 @@ def test_a_person_without_a_voice_stays_as_recorded_in_the_file_too(model, talk,
         assert np.array_equal(made[inside], source[inside]) == (number % 2 == 0)
 
 
-def test_too_few_or_too_many_voices_are_warned_of(model, talk, man):
-    wave, turns = talk
-    with pytest.warns(VoiceGradWarning, match=r"2 people speak.*Left as recorded: 0:0[23]\.\d to 0:0[56]\.\d, 0:"):
-        result = model.convert((RATE, wave), ["slt"])
-    inside = slice(turns[1].start + RATE // 2, turns[1].stop - RATE // 2)
-    np.testing.assert_array_equal(result.audio[inside], wave[inside])
-    with pytest.warns(VoiceGradWarning, match="fewer seem to speak"):
-        model.convert((RATE, np.tile(man, 2)), ["slt", None])
+def test_a_person_without_a_place_in_the_list_is_refused_with_their_times(model, talk, man, woman):
+    wave, _ = talk
+    with pytest.raises(VoiceGradError, match=r"2 people speak.*others speak at 0:0[23]\.\d to 0:0[56]\.\d, 0:"):
+        model.convert((RATE, wave), ["slt"])
+    assert model.convert((RATE, wave), ["slt"], between=(0, 2.5)).audio.shape == wave.shape
+    third = model.convert(examples.GREETING, "ls652", seed=0).audio
+    for voices in (["slt", "bdl"], ["slt", None]):
+        with pytest.raises(VoiceGradError, match=r"3 people speak.*others speak at 0:1[12]\.\d to 0:1[45]\.\d\. "):
+            model.convert((RATE, np.r_[man, woman, third]), voices)
+
+
+def test_one_person_is_not_split_to_fill_a_list(model, man):
+    wave = np.tile(man, 2)
+    with pytest.warns(VoiceGradWarning, match="2 places, but fewer people speak"):
+        audio = model.convert((RATE, wave), ["slt", None]).audio
+    assert np.mean((audio == wave) & (wave != 0)) < 0.01
+    with pytest.raises(VoiceGradError, match="leaves everybody who speaks as recorded"):
+        model.convert((RATE, wave), [None, "slt"])
+
+
+def test_every_span_is_converted_and_nothing_between_them(model, man, tmp_path):
+    soundfile.write(source := tmp_path / "in.wav", np.tile(man, 2), RATE)
+    spans = ["--between", "7", "9", "--between", "1", "2.5", "--between", "2", "3"]
+    assert cli.main(["convert", str(source), "--speaker=slt", "--output", str(tmp_path / "out.wav"), *spans]) == 0
+    wave = soundfile.read(source, dtype="float32")[0]
+    for audio in (
+        soundfile.read(tmp_path / "out.wav", dtype="float32")[0],
+        model.convert(source, "slt", between=[(1, 3), (7, 9)]).audio,
+    ):
+        changed = (audio != wave)[: 11 * RATE].reshape(11, RATE).mean(1)
+        assert np.flatnonzero(changed).tolist() == np.flatnonzero(changed > 0.8).tolist() == [1, 2, 7, 8]
+
+
+@given(st.lists(st.tuples(st.integers(0, 30), st.integers(1, 9)), min_size=1, max_size=6))
+def test_spans_cover_what_was_asked_and_are_apart(asked):
+    spans = spans_of([(start, start + length) for start, length in asked])
+    assert all(earlier[1] < later[0] for earlier, later in pairwise(spans))
+    wanted = {second for start, length in asked for second in range(start, start + length)}
+    assert {second for start, end in spans for second in range(int(start), int(end))} == wanted
 
 
 @pytest.mark.parametrize("between", [(1.234, 3.5), (0, 2), (9.0, 1e9), (7.1, 7.11)])
@@ -169,6 +205,10 @@ def test_between_converts_only_that_time_without_a_click(model, man, between):
         ("slt", {"between": (3, 2)}, "before it ends"),
         ("slt", {"between": (float("nan"), 2)}, "before it ends"),
         ("slt", {"between": (60, 70)}, "from 1:00.0 on: it ends at 0:0"),
+        ("slt", {"between": [(1, 2), (60, 70)]}, "from 1:00.0 on: it ends at 0:0"),
+        ("slt", {"between": (1e308, float("inf"))}, "on: it ends at 0:0"),
+        ("slt", {"between": []}, "a start and an end"),
+        ("slt", {"between": [(1, 2), 3]}, "a start and an end"),
         ([None, None], {}, "at least one is not None"),
         (["slt", "nobody"], {}, "Unknown voice 'nobody'"),
     ],
@@ -188,7 +228,7 @@ def test_an_older_checkpoint_says_what_it_lacks(tiny_model):
     assert len(old.convert(examples.GREETING, "a", between=(1, 2)).audio) == len(read(examples.GREETING))
 
 
-@pytest.mark.parametrize(("options", "channels"), [(["--keep-background", "--between", "0:01", "0:09.5"], 2), ([], 1)])
+@pytest.mark.parametrize(("options", "channels"), [(["--between", "0:01", "0:09.5"], 2), (["--drop-background"], 1)])
 def test_a_folder_of_videos_keeps_its_pictures_and_its_timing(stems, tmp_path, options, channels, capsys):
     (tmp_path / "in").mkdir()
     source = film(tmp_path / "in/talk.mp4", sum(stems), FULL)
@@ -200,7 +240,7 @@ def test_a_folder_of_videos_keeps_its_pictures_and_its_timing(stems, tmp_path, o
     assert pictures(tmp_path / "out/talk.mkv") == pictures(source)
     with av.open(str(tmp_path / "out/talk.mkv")) as made:
         sound = made.streams.audio[0]
-        assert (sound.rate, sound.layout.nb_channels) == (FULL if options else 48_000, channels)
+        assert (sound.rate, sound.layout.nb_channels) == (FULL, channels)
     voice = soxr.resample(stems[0][:, 0], FULL, RATE)
     assert lag(voice[RATE // 10 :], read(tmp_path / "out/talk.mkv")) == pytest.approx(0.1, abs=0.02)
 
@@ -212,13 +252,47 @@ def test_the_table_of_turns(talk, tmp_path, capsys):
     assert heading == ["start", "end", "person"] and [line[2] for line in lines] == list("0101")
 
 
-@pytest.mark.parametrize(
-    ("options", "warning"),
-    [
-        (["--speaker=slt", "--start", "3"], "--start is taken for --start-level"),
-        (["--speaker=slt", "--speaker=bdl"], "'slt' is ignored. For a voice for each person, use --people"),
-    ],
-)
-def test_a_mistakable_option_works_as_it_did_but_warns(tmp_path, capsys, options, warning):
-    assert cli.main(["convert", str(examples.GREETING), "--output", str(tmp_path / "a.wav"), *options]) == 0
-    assert warning in capsys.readouterr().err
+def test_a_video_keeps_its_background_unless_told(model, tiny_model, stems, tmp_path):
+    source = film(tmp_path / "talk.mkv", sum(stems)[: 4 * FULL], FULL, sound="flac")
+    result = model.convert(source, "slt", seed=0)
+    np.testing.assert_array_equal(result.audio, model.convert(source, "slt", seed=0, background="keep").audio)
+    assert decibels(result.audio[:FULL]) == pytest.approx(decibels(stems[1][:FULL]), abs=0.1)
+    assert decibels(model.convert(source, "slt", background="drop").audio[: FULL // 2]) < -80
+    assert tiny_model().convert(source, "a").background is None  # it has no separator
+
+
+def test_sound_with_a_cover_is_no_video(model, man, tmp_path):
+    with av.open(str(tmp_path / "song.flac"), "w") as file:
+        sound, cover = file.add_stream("flac", RATE, layout="mono"), file.add_stream("png", width=8, height=8)
+        cover.pix_fmt, cover.disposition = "rgb24", av.stream.Disposition.attached_pic
+        frame = av.AudioFrame.from_ndarray(man[None, :RATE], format="flt", layout="mono")
+        frame.sample_rate, frame.pts = RATE, 0
+        file.mux([*cover.encode(av.VideoFrame(8, 8, "rgb24")), *cover.encode(), *sound.encode(frame), *sound.encode()])
+    with av.open(str(tmp_path / "song.flac")) as file:
+        assert file.streams.video
+    assert model.convert(tmp_path / "song.flac", "slt").background is None
+
+
+@pytest.mark.parametrize(("rate", "expected"), [(8000, RATE), (22_050, 22_050), (48_000, 48_000), (192_000, 192_000)])
+def test_a_result_has_the_sources_rate_and_at_least_16_khz(model, tiny_model, man, rate, expected):
+    for converter in (model, tiny_model()):  # the second has no top band, which is no news unless a rate is asked for
+        result = converter.convert((rate, resampled(man[:RATE], rate)), converter.speakers[0])
+        assert result.sample_rate == len(result.audio) == expected
+
+
+@pytest.mark.parametrize("name", ["me.wav", "me.mp4"])
+def test_a_result_never_replaces_its_source(tiny_model, man, tmp_path, monkeypatch, name):
+    monkeypatch.chdir(tmp_path)
+    source = film(tmp_path / name, man[:RATE, None], RATE) if "mp4" in name else tmp_path / name
+    if not source.exists():
+        soundfile.write(source, man[:RATE], RATE)
+    (link := tmp_path / f"link{source.suffix}").symlink_to(source)
+    content, model = source.read_bytes(), tiny_model()
+    with source.open("rb") as file:
+        results = [model.convert(given, "a") for given in (name, link, file, {"path": name})]
+    monkeypatch.chdir(tmp_path.parent)
+    for result in results:
+        for path in (source, link, tmp_path / "new" / ".." / name):
+            with pytest.raises(VoiceGradError, match="it is the source"):
+                result.save(path)
+    assert source.read_bytes() == content

@@ -20,6 +20,7 @@ import soxr
 from gradio_client import Client, handle_file
 from gradio_client.exceptions import AppError
 
+from films import film
 from helpers import (
     RATE,
     ROOT,
@@ -66,6 +67,17 @@ def test_the_api_needs_only_a_recording_and_a_voice(client, model, woman, tmp_pa
             np.testing.assert_allclose(
                 result.read(), model.convert(recording, "bdl", seed=0, **options).audio, atol=1e-4
             )
+
+
+def test_the_api_has_the_librarys_defaults_and_refusals(client, man, woman, tmp_path):
+    video = film(tmp_path / "talk.mp4", np.stack([resampled(man[: 2 * RATE], 44_100)] * 2, axis=1), 44_100)
+    for options, channels in (({}, 2), ({"keep_background": False}, 1)):
+        result = soundfile.info(client.predict(handle_file(video), "slt", api_name="/convert", **options)[0])
+        assert (result.samplerate, result.channels) == (44_100, channels)
+    soundfile.write(tmp_path / "two.wav", np.r_[woman, man], RATE)
+    own = {"reference": handle_file(tmp_path / "two.wav"), "agreed": True}
+    with pytest.raises(AppError, match=r"2 people seem to speak.*one at 0:00.*the one who agreed\.$"):
+        client.predict(handle_file(examples.GREETING), "slt", api_name="/convert", **own)
 
 
 def test_eight_visitors_each_get_their_own_result(url, model, man, tmp_path):

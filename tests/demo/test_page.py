@@ -204,13 +204,15 @@ def test_a_long_files_start_is_offered_and_damage_is_told(page, man, tmp_path):
 
 def test_a_video_comes_back_with_its_background(page, man, tmp_path):
     give(page, "recording", source := film(tmp_path / "talk.mp4", np.stack([resampled(man, 48_000)] * 2, axis=1)))
-    page.locator("#background").check()
+    expect(page.locator("#background")).to_be_checked()
     (tmp_path / "made.mp4").write_bytes(browsers.behind(link := converted(page)))
     assert (
         link.get_attribute("download") == "talk-bdl-fast-L20-background-kept.mp4"
         and page.locator("#result video").count()
     )
     assert pictures(tmp_path / "made.mp4") == pictures(source) and cer(read(tmp_path / "made.mp4"), TEXT["man"]) < 8
+    page.locator("#background").uncheck()
+    assert converted(page).get_attribute("download") == "talk-bdl-fast-L20.mp4"
 
 
 def test_nothing_expires_with_the_servers_files(page, home):

@@ -62,6 +62,13 @@ def test_languages_rooms_and_songs(evaluate):
     converted, in_the_room = beside(found["unseen, through a real room"]["MOS (source)"])
     assert converted > in_the_room + 0.5
     assert float(found["all"]["in tune (%)"]) > 70 and float(found["all"]["still voiced (%)"]) > 80
+    assert float(found["by default, in any octave"]["in tune (%)"]) > 70
+
+
+def test_a_picture_replaces_no_file_unasked(evaluate, tmp_path):
+    (tmp_path / "top-band.png").write_text("mine")
+    assert "top-band.png exists already" in evaluate("--reports", "top-band", "--pictures", tmp_path)
+    assert (tmp_path / "top-band.png").read_text() == "mine"
 
 
 def test_a_stream_has_rows_of_its_own(evaluate):
@@ -72,8 +79,10 @@ def test_a_stream_has_rows_of_its_own(evaluate):
 def test_learned_voices_and_the_top_band(evaluate, monkeypatch, tmp_path):
     monkeypatch.setattr(learned, "_LENGTHS", (1, 10))
     options = "--clips-per-voice", 1, "--pictures", tmp_path, "--figures", "similarity"
-    found = evaluate("--reports", "learned", "references", "vocoder", "top-band", *options)
+    found = evaluate("--reports", "learned", "references", "voice-files", "vocoder", "top-band", *options)
     assert found["test-references, voices from 10 s"]["similarity"] == found["10 s"]["similarity"]
+    first, again = (found[f"from the {each}"]["similarity"] for each in ("recording", "file's synthetic sentences"))
+    assert first == found["10 s"]["similarity"] != again and float(again) > float(first) - 0.1
     assert float(found["10 s"]["similarity"]) > 0.75 and "1 s" not in found and "10 s, through a real room" in found
     assert 0 < float(found["lost"]["similarity"]) < 0.15
     ours, real = (float(next(iter(found[name].values()))) for name in ("learned her", "real, all"))

@@ -1,6 +1,9 @@
 """`voicegrad export`: its graph in ONNX Runtime, its page in Chromium, and that page as a Space."""
 
+import errno
+import itertools
 import json
+import os
 import re
 import shutil
 import subprocess
@@ -141,7 +144,7 @@ def test_adapters_and_no_top_band_and_then_a_static_space(tiny_model, man, tmp_p
     hub.attach(monkeypatch)
     monkeypatch.setenv("PATH", "")
     command = ["push-space", "me/page", "--static", "--model", str(tmp_path / "model")]
-    assert cli.main(command) == 0
+    assert cli.main([*command, "--public"]) == 0
     assert re.search(r"(?s)jsDelivr.*me/page is public.*--private.*added voices.*'b'", capsys.readouterr().err)
     space = hub.repos["space", "me/page"]
     assert SpaceCard(space.files["README.md"].decode()).data.sdk == "static" and "index.html" in space.files
@@ -155,9 +158,35 @@ def test_adapters_and_no_top_band_and_then_a_static_space(tiny_model, man, tmp_p
 
     model.without_voice("b").save_pretrained(tmp_path / "model")
     monkeypatch.setattr(export_folder, "graph_of", lambda step: b"")  # tracing it again would show nothing new
-    assert cli.main(command) == 0 and [name for name in space.files if "voices/" in name] == ["voices/0.f32"]
+    left = [json.loads(space.files["voices.json"])["a"]]
+    assert cli.main(command) == 0 and [name for name in space.files if "voices/" in name] == left
     assert cli.main(["export", *command[3:], "--output", str(tmp_path)]) == 0
-    assert [file.name for file in (tmp_path / "voices").iterdir()] == ["0.f32"]
+    assert [f"voices/{file.name}" for file in (tmp_path / "voices").iterdir()] == left
+    assert "--bind 127.0.0.1" in capsys.readouterr().err
+
+
+def test_an_export_that_fills_the_disk_leaves_the_old_page(tiny_model, tmp_path, monkeypatch, capsys):
+    def page():
+        return {file: file.read_bytes() for file in (tmp_path / "page").rglob("*") if file.is_file()}
+
+    def write(path, content):
+        if next(rooms) < 0:
+            path.write_bytes(content[:1])
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+        path.write_bytes(content)
+
+    monkeypatch.setenv("PATH", "")
+    monkeypatch.setattr(export_folder, "graph_of", lambda step: b"")
+    command = ["export", "--model", str(tmp_path / "model"), "--output", str(tmp_path / "page")]
+    (model := tiny_model("abc", **LIVE)).save_pretrained(tmp_path / "model")
+    assert cli.main(command) == 0
+    old = page()
+    model.without_voice("a").save_pretrained(tmp_path / "model")
+    monkeypatch.setattr(export_folder, "write_durably", write)
+    for files_that_fit in range(len(old) - 1):
+        rooms = itertools.count(files_that_fit - 1, -1)
+        assert cli.main(command) == 1 and "No space left" in capsys.readouterr().err
+        assert page() == old
 
 
 def test_what_cannot_be_exported_says_what_to_do(tiny_model, tmp_path, monkeypatch, capsys):

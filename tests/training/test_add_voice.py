@@ -63,3 +63,10 @@ def test_refusals_leave_nothing(man, tmp_path, capsys, folder, name, output, mes
     assert add(tmp_path / folder, name, tmp_path / output) == 1
     assert message in capsys.readouterr().err
     assert sorted(path.name for path in tmp_path.rglob("*")) == ["a.flac", "speech"]
+
+
+def test_two_people_are_refused_unless_said_to_be_one(man, woman, tmp_path, capsys):
+    soundfile.write(tmp_path / "talk.wav", np.tile(np.r_[man, woman], 4), RATE)
+    assert add(tmp_path / "talk.wav", "me", tmp_path / "out") == 1
+    assert "2 people seem to speak" in capsys.readouterr().err and not (tmp_path / "out").exists()
+    assert add(tmp_path / "talk.wav", "me", tmp_path / "out", "--people", 1, "--steps", 1) == 0

@@ -6,11 +6,12 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from voicegrad_hub.support.terminal import run, say
+from voicegrad_hub.cli.options import add_one_person
+from voicegrad_hub.support.terminal import Parser, run, say
 
 _REPORTS = (
-    "parallel unseen room real-rooms hard languages learned references vocoder singing background turns top-band "
-    "paper levels controls"
+    "parallel unseen room real-rooms hard languages learned references voice-files vocoder singing background "
+    "turns top-band paper levels controls"
 ).split()
 _FIGURES = "mos dnsmos similarity identity leak cer mcd".split()
 
@@ -38,9 +39,8 @@ def _fit(arguments: argparse.Namespace) -> None:
 def _add_voice(arguments: argparse.Namespace) -> None:
     from .training.add_voice import add_voice
 
-    add_voice(
-        arguments.folder, arguments.name, arguments.output, arguments.model, arguments.description, arguments.steps
-    )
+    options = arguments.model, arguments.description, arguments.steps, arguments.people == 1
+    add_voice(arguments.folder, arguments.name, arguments.output, *options)
     say(f"Added {arguments.name!r}. Listen to {arguments.output / 'sample.wav'}.")
 
 
@@ -64,10 +64,10 @@ def _limit(text: str) -> tuple[str, int]:
     return report, _count(count)
 
 
-def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(prog="voicegrad-train", description="Train and measure VoiceGrad models.")
+def _parser() -> Parser:
+    parser = Parser(prog="voicegrad-train", description="Train and measure VoiceGrad models.")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    model = argparse.ArgumentParser(add_help=False)
+    model = Parser(add_help=False)
     model.add_argument("--model", metavar="M", help="a folder or a Hub id (default: the bundled model)")
 
     fit = commands.add_parser("fit", help="train a recipe, or go on with one")
@@ -93,6 +93,7 @@ def _parser() -> argparse.ArgumentParser:
     add.add_argument("--output", type=Path, required=True, metavar="DIR", help="a new folder for the checkpoint")
     add.add_argument("--description", default="", help="a few words for the demo's list")
     add.add_argument("--steps", type=_count, metavar="N", help="training steps (default: 400, or 1000 for format 1)")
+    add_one_person(add)
     add.set_defaults(handler=_add_voice)
 
     evaluate = commands.add_parser("evaluate", parents=[model], help="measure words, likeness and naturalness")
@@ -130,7 +131,7 @@ def _parser() -> argparse.ArgumentParser:
         type=_count,
         default=2,
         metavar="N",
-        help="for learned, references and top-band (default: 2)",
+        help="for learned, references, voice-files and top-band (default: 2)",
     )
     evaluate.add_argument(
         "--verifier", type=Path, metavar="FILE.onnx", help="a speaker verifier, such as CAM++, for identity and leak"
@@ -147,6 +148,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     evaluate.add_argument("--precision", choices=["auto", "float32"], default="auto")
     evaluate.add_argument("--pictures", type=Path, default=Path(), metavar="DIR", help="where levels and top-band draw")
+    evaluate.add_argument("--overwrite", action="store_true", help="replace the pictures that are there")
     evaluate.add_argument(
         "--record", action="store_true", help="write the main figures into the checkpoint and its card"
     )

@@ -3,7 +3,7 @@
 import os
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, cast
 
@@ -52,6 +52,20 @@ _BLOCK = 1 << 16  # frames; libsndfile's Vorbis encoder overflows its stack on l
 def check_format(path: Path, formats: Sequence[str] = FORMATS) -> None:
     if path.suffix.lower() not in formats:
         raise AudioError(f"Cannot write {path}: its name must end in one of {', '.join(formats)}.")
+
+
+def is_converted(path: Path) -> bool:
+    """Whether a file carries our tag."""
+    import av
+
+    options = {"format_whitelist": "flac,matroska,mov,mp3,ogg,wav", "protocol_whitelist": "none"}
+    with (
+        suppress(OSError, ValueError, av.FFmpegError),
+        path.open("rb") as file,
+        av.open(file, container_options=options, metadata_errors="ignore") as container,
+    ):
+        return any(TAG in part.metadata.values() for part in (container, *container.streams))
+    return False
 
 
 def stored_rate(suffix: str, rate: int) -> int:

@@ -5,7 +5,7 @@ import sys
 from collections.abc import Sequence
 from pathlib import Path
 
-from ..support.terminal import run
+from ..support.terminal import Parser, run
 from . import convert, export, live, publish, turns, voices
 
 
@@ -33,10 +33,10 @@ def _benchmark(arguments: argparse.Namespace) -> None:
         print(benchmark(arguments.model, arguments.precision, arguments.rounds))
 
 
-def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(prog="voicegrad", description="Hear your own words in another voice.")
+def _parser() -> Parser:
+    parser = Parser(prog="voicegrad", description="Hear your own words in another voice.")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    model = argparse.ArgumentParser(add_help=False)
+    model = Parser(add_help=False)
     model.add_argument("--model", metavar="M", help="a folder or a Hub id (default: the bundled model)")
 
     convert.register(commands, model)

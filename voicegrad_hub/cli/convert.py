@@ -1,22 +1,24 @@
 """`voicegrad convert`."""
 
 import argparse
+import os
 import shutil
 import sys
 import tempfile
 from collections import Counter
 from collections.abc import Iterator
-from contextlib import contextmanager, redirect_stdout
+from contextlib import contextmanager, nullcontext, redirect_stdout
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from ..support.errors import AudioError
-from ..support.terminal import Commands, say
+from ..support.errors import AudioError, LossWarning
+from ..support.terminal import Commands, Parser, diverted, say
 from ..support.text import printable
-from .options import MeantAsATime, Once, seconds
+from .options import add_between
 
 if TYPE_CHECKING:
     from ..model import VoiceGrad
+    from .destinations import Plan
 
 _NAMED = 10  # files in a summary
 _SETTINGS = (
@@ -55,7 +57,7 @@ def _cast(model: "VoiceGrad", arguments: argparse.Namespace) -> Any:
 
 def _convert_one(model: "VoiceGrad", source: Path | None, target: Path, voice: Any, settings: dict[str, Any]) -> None:
     from ..audio.video.footage import Footage
-    from ..audio.video.remuxing import VIDEO_RATE, check_video, is_video
+    from ..audio.video.remuxing import check_video, is_video
 
     if source and source.is_dir():
         raise AudioError(f"Found no recordings in {source}.")
@@ -68,9 +70,22 @@ def _convert_one(model: "VoiceGrad", source: Path | None, target: Path, voice: A
                 shutil.copyfileobj(sys.stdin.buffer, copy)
         if source.is_file():  # otherwise the reader names the cause
             check_video(target, Footage(str(source), source))
-        keeps = settings.keys() & {"background", "between"} or isinstance(voice, list) and None in voice
-        rate = {} if keeps or not model.capabilities.top_band else {"sample_rate": VIDEO_RATE}
-        model.convert(source, voice, **{**rate, **settings}).save(target)
+        model.convert(source, voice, **settings).save(target)
+
+
+def _to_convert(planned: "Plan", arguments: argparse.Namespace) -> list[tuple[Path | None, Path | None]]:
+    """A name that was made up here replaces no file unasked."""
+    existing = dict.fromkeys(target for _, target in planned.pairs if target and os.path.lexists(target))
+    if existing and not (planned.named or arguments.overwrite or arguments.resume):
+        first, *more = existing
+        raise AudioError(
+            f"Nothing was converted: {first} exists already{f', as do {len(more)} more outputs' * bool(more)}. "
+            "Pass --overwrite to replace what exists, or --resume to skip it."
+        )
+    if existing and arguments.resume:
+        say(f"Skipped {len(existing)} whose output exists.")
+        return [pair for pair in planned.pairs if pair[1] not in existing]
+    return planned.pairs
 
 
 def _convert(arguments: argparse.Namespace) -> int:
@@ -78,65 +93,73 @@ def _convert(arguments: argparse.Namespace) -> int:
     from .destinations import plan
 
     suffix = arguments.format and f".{arguments.format}"
-    pairs, others = plan(
-        arguments.inputs, arguments.output, suffix, [arguments.reference] if arguments.reference else []
-    )
+    planned = plan(arguments.inputs, arguments.output, suffix, [arguments.reference] if arguments.reference else [])
+    pairs = _to_convert(planned, arguments)
     with redirect_stdout(sys.stderr):  # a library's chatter must not end up in piped audio
         model = VoiceGrad.from_pretrained(arguments.model, device=arguments.device, vocoder=arguments.vocoder)
     settings = {name: value for name in _SETTINGS if (value := getattr(arguments, name)) is not None}
-    voice, failures = _cast(model, arguments), []
-    for source, target in pairs:
-        try:
-            if target:
-                _convert_one(model, source, target, voice, settings)
-                print(printable(f"{source or '-'} -> {target}"), flush=True)
-            else:
-                with _standard_output(suffix or ".wav") as file:
+    voice, faults, done = _cast(model, arguments), list[str](), 0
+    try:
+        for source, target in pairs:
+            try:
+                with (
+                    diverted(LossWarning, faults.append),
+                    nullcontext(target) if target else _standard_output(suffix or ".wav") as file,
+                ):
                     _convert_one(model, source, file, voice, settings)
-        except AudioError as error:
-            failures.append(str(error))
-    if len(pairs) > 1 or others:
-        say(f"Converted {len(pairs) - len(failures)} of {len(pairs)} recordings.")
-    if others:
-        say(_passed_over(others))
-    for failure in failures:
-        say(f"voicegrad: {failure}")
-    return int(bool(failures))
+            except AudioError as error:
+                faults.append(str(error))
+                continue
+            done += 1
+            if target:
+                print(printable(f"{source or '-'} -> {target}"), flush=True)
+    except KeyboardInterrupt:
+        if not planned.named:  # after --overwrite, what exists may be an older run's
+            say(f"To go on, run the same command {'again' if arguments.overwrite else 'with --resume'}.")
+        raise
+    finally:
+        if len(planned.pairs) > 1 or planned.passed_over:
+            say(f"Converted {done} of {len(pairs)} recordings.")
+        if planned.passed_over:
+            say(_passed_over(planned.passed_over))
+        for fault in faults:
+            say(f"voicegrad: {fault}")
+    return int(bool(faults))
 
 
-def register(commands: Commands, model: argparse.ArgumentParser) -> None:
+def register(commands: Commands, model: Parser) -> None:
     convert = commands.add_parser("convert", parents=[model], help="convert recordings")
     convert.add_argument(
         "inputs", nargs="+", metavar="IN", help="audio or video files, folders of them, or - for a pipe"
     )
     voice = convert.add_mutually_exclusive_group(required=True)
-    voice.add_argument("--speaker", action=Once, metavar="ID", help="the voice; `voicegrad speakers` lists them")
+    voice.add_argument("--speaker", metavar="ID", help="the voice; `voicegrad speakers` lists them")
     voice.add_argument(
         "--reference",
-        action=Once,
         type=Path,
         metavar="CLIP",
         help="or a .voice file, or ten seconds of someone who has agreed to it",
     )
     voice.add_argument(
         "--people",
-        action=Once,
         metavar="A,B",
         help="or an id or a .voice file for each person, as `voicegrad turns` counts them; - leaves one as recorded",
     )
     convert.add_argument(
         "--output", required=True, metavar="OUT", help="a file, whose name sets the format; a folder; or - for a pipe"
     )
-    convert.add_argument(
-        "--keep-background",
-        dest="background",
-        action="store_const",
-        const="keep",
-        help="put the music and noise back under the new voice",
-    )
-    convert.add_argument(
-        "--between", nargs=2, type=seconds, metavar=("START", "END"), help="convert only this time, as 83.5 or 1:23.5"
-    )
+    existing = convert.add_mutually_exclusive_group()
+    existing.add_argument("--overwrite", action="store_true", help="replace files that are in the output folder")
+    existing.add_argument("--resume", action="store_true", help="skip the recordings whose output exists")
+    background = convert.add_mutually_exclusive_group()
+    for choice, effect in (
+        ("keep", "put the music and noise back under the new voice (the default for a video)"),
+        ("drop", "leave them out (the default for sound alone)"),
+    ):
+        background.add_argument(
+            f"--{choice}-background", dest="background", action="store_const", const=choice, help=effect
+        )
+    add_between(convert, "convert")
     formats = ["wav", "flac", "ogg", "opus", "mp3", "m4a", "webm", "mp4", "mov", "mkv"]
     convert.add_argument("--format", choices=formats, help="for an output folder or a pipe (default: wav)")
     convert.add_argument(
@@ -151,9 +174,6 @@ def register(commands: Commands, model: argparse.ArgumentParser) -> None:
     )
     convert.add_argument("--start-level", type=int, metavar="N", help="the paper's L' (fast 20, dpm 11, dsm 4)")
     convert.add_argument(
-        "--start", "--star", "--sta", "--st", dest="start_level", type=int, action=MeantAsATime, help=argparse.SUPPRESS
-    )
-    convert.add_argument(
         "--no-bnf",
         dest="bnf",
         action="store_false",
@@ -165,17 +185,15 @@ def register(commands: Commands, model: argparse.ArgumentParser) -> None:
     convert.add_argument(
         "--intonation",
         choices=["source", "target", "exact"],
-        help="whose melody to use; exact keeps a song's notes (default: source)",
+        help="whose melody to use; exact keeps the very notes (default: source, but a song moves by whole octaves)",
     )
     convert.add_argument(
         "--sample-rate",
         type=int,
         metavar="HZ",
-        help="48000 has the full band (default: 16000; 48000 for a video; the source's if any of it is kept)",
+        help="48000 has the full band (default: the source's, and at least 16000)",
     )
     convert.add_argument("--pitch-shift", type=float, metavar="SEMITONES", help="move the pitch, from -12 to 12")
-    # This was short for --pitch-shift before there was a --people.
-    convert.add_argument("--p", dest="pitch_shift", type=float, help=argparse.SUPPRESS)
     convert.add_argument("--seed", type=int, metavar="N", help="the same seed gives the same audio")
     convert.add_argument(
         "--vocoder", metavar="V", help="a HiFi-GAN folder or Hub id to use instead of the model's vocoder"

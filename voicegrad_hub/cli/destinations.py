@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from ..audio.folders import SUFFIXES, survey
 from ..audio.video.remuxing import VIDEO_FORMATS
-from ..audio.writing import FORMATS, check_format
+from ..audio.writing import FORMATS, check_format, is_converted
 from ..support.errors import AudioError
 
 STANDARD = "-"  # standard input or output, which is None in a plan
@@ -19,6 +19,7 @@ STANDARD = "-"  # standard input or output, which is None in a plan
 class Plan(NamedTuple):
     pairs: list[tuple[Path | None, Path | None]]  # input and output. No output is an input, and no two are the same.
     passed_over: list[Path]  # what else the folders hold
+    named: bool = True  # whether the user gave the output's name. Otherwise it was made from the input's.
 
 
 def _identity(path: Path | None) -> object:
@@ -50,6 +51,8 @@ def _inputs(names: list[Path | None], output: Path) -> tuple[list[tuple[Path | N
             if name.resolve() in output.resolve().parents:  # an earlier run's results are not inputs
                 for each in lists:
                     each[:] = [file for file in each if output.resolve() not in file.resolve().parents]
+            elif output.resolve() == name.resolve():
+                lists[0][:] = [file for file in lists[0] if not is_converted(file)]
             files = [(file, file.relative_to(name)) for file in lists[0]]
             others += lists[1]
         for file, place in files or [(name, Path(name.name))]:  # an empty folder is reported like a bad file
@@ -95,4 +98,4 @@ def plan(given: list[str], output: str, suffix: str | None, references: Sequence
             candidate = candidate.with_name(f"{place.stem}-{number}{candidate.suffix}")
         taken.add(key)
         pairs.append((file, candidate))
-    return Plan(pairs, others)
+    return Plan(pairs, others, named=False)

@@ -5,7 +5,7 @@ import os
 from pathlib import Path
 
 from ..support.errors import VoiceGradError
-from ..support.terminal import Commands, say
+from ..support.terminal import Commands, Parser, say
 from .options import positive
 
 
@@ -86,8 +86,8 @@ def _push_space(arguments: argparse.Namespace) -> None:
         say(f"The Hub charges for {hardware} while the Space is awake. {sleeps}")
 
 
-def register(commands: Commands, model: argparse.ArgumentParser) -> None:
-    hub = argparse.ArgumentParser(add_help=False)
+def register(commands: Commands, model: Parser) -> None:
+    hub = Parser(add_help=False)
     visibility = hub.add_mutually_exclusive_group()
     visibility.add_argument(
         "--private",
@@ -100,7 +100,7 @@ def register(commands: Commands, model: argparse.ArgumentParser) -> None:
     )
     hub.add_argument("--token", help="a Hub token (default: HF_TOKEN, or that of `hf auth login`)")
 
-    page = argparse.ArgumentParser(add_help=False)
+    page = Parser(add_help=False)
     page.add_argument("--no-own-voices", dest="own_voices", action="store_false", help="visitors cannot bring a voice")
 
     demo = commands.add_parser("demo", parents=[model, page], help="serve the web demo")

@@ -4,7 +4,7 @@ import argparse
 import sys
 from contextlib import redirect_stdout
 
-from ..support.terminal import Commands, say
+from ..support.terminal import Commands, Parser, say
 from ..support.text import clock
 
 _LANE = 10  # columns
@@ -33,7 +33,7 @@ def _turns(arguments: argparse.Namespace) -> None:
         say(f"Person {person} speaks for {clock(sum(end - start for start, end, who in turns if who == person))}.")
 
 
-def register(commands: Commands, model: argparse.ArgumentParser) -> None:
+def register(commands: Commands, model: Parser) -> None:
     turns = commands.add_parser("turns", parents=[model], help="say who speaks when")
     turns.add_argument("input", metavar="IN", help="an audio or video file, or - for a pipe")
     turns.add_argument("--people", type=int, metavar="N", help="how many there are (default: estimated)")

@@ -4,8 +4,9 @@ import argparse
 from pathlib import Path
 
 from ..support.errors import VoiceGradError
-from ..support.terminal import Commands, say
+from ..support.terminal import Commands, Parser, say
 from ..support.text import printable
+from .options import add_between, add_one_person
 
 
 def _speakers(arguments: argparse.Namespace) -> None:
@@ -34,15 +35,19 @@ def _learn_voice(arguments: argparse.Namespace) -> None:
     if name is None and output.exists():  # it may be the only copy of somebody's speech
         raise VoiceGradError(f"{output} already exists. Delete it, or choose another output.")
     if name is not None:
+        if arguments.keep_speech:
+            raise VoiceGradError("--keep-speech is for a .voice file. A checkpoint holds no speech.")
         check_new_folder(output)
         if output.suffix.lower() == ".voice":
             say(f"With --name, {output} will be a checkpoint's folder. Leave --name out for a voice file.")
     model = VoiceGrad.from_pretrained(arguments.model)
     clips = [file for clip in arguments.clips for file in (find_recordings(clip) if clip.is_dir() else [clip])]
-    voice = model.learn_voice(clips)
+    voice = model.learn_voice(clips, between=arguments.between, people=arguments.people)
     if name is None:
-        voice.save(output)
-        say(f"Learned a voice from {voice.seconds:.0f} seconds of speech. {output} holds it, and that speech too.")
+        recorded = voice.stored_with_recording if arguments.keep_speech is None else arguments.keep_speech
+        voice.save(output, recorded)
+        speech = "that recording too, which anyone who has the file can play" if recorded else "none of that recording"
+        say(f"Learned a voice from {voice.seconds:.0f} seconds of speech. {output} holds it, and {speech}.")
     else:
         model.with_voice(name, voice, arguments.description).save_pretrained(output)
         say(f"Learned {name!r} from {voice.seconds:.0f} seconds of speech. The checkpoint is in {output}.")
@@ -56,7 +61,7 @@ def _remove_voice(arguments: argparse.Namespace) -> None:
     say(f"Removed {arguments.name!r}. The checkpoint is in {arguments.output}.")
 
 
-def register(commands: Commands, model: argparse.ArgumentParser) -> None:
+def register(commands: Commands, model: Parser) -> None:
     commands.add_parser("speakers", parents=[model], help="list the voices").set_defaults(handler=_speakers)
 
     learn = commands.add_parser("learn-voice", parents=[model], help="learn a voice from ten seconds of speech")
@@ -68,6 +73,14 @@ def register(commands: Commands, model: argparse.ArgumentParser) -> None:
     )
     learn.add_argument("--name", help="write a whole checkpoint instead, which has the voice under this id")
     learn.add_argument("--description", default="", help="with --name, a few words for the demo's list")
+    add_between(learn, "learn from")
+    add_one_person(learn)
+    learn.add_argument(
+        "--keep-speech",
+        action=argparse.BooleanOptionalAction,
+        help="store the recording in the .voice file, in place of synthetic sentences (default: only if a .voice "
+        "file that is given has one)",
+    )
     learn.set_defaults(handler=_learn_voice)
 
     remove = commands.add_parser("remove-voice", parents=[model], help="write a checkpoint without one of its voices")

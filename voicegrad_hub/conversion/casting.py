@@ -7,12 +7,13 @@ import numpy as np
 import torch
 
 from ..audio.mel import HOP, Samples
-from ..support.errors import VoiceGradWarning
-from .analysis.people import SURELY_APART, People, Voices, times
+from ..support.errors import AudioError, VoiceGradWarning
+from .analysis.people import ALIKE, SURELY_APART, People, Voices, times
 from .analysis.recording import analyse, source_mel
 from .engine import Engine
 from .pipeline import Speech, convert_speech
 from .settings import Settings
+from .spans import Span
 
 _ONE_PERSON = 0.88  # a cosine between two people's embeddings at which they are hardly two
 
@@ -22,23 +23,28 @@ def hear_people(engine: Engine, wave: Samples) -> Voices:
     return Voices(engine, source_mel(recording), recording.dynamics.speech, recording.dynamics.power)
 
 
-def _warn(message: str) -> None:
-    warnings.warn(message, VoiceGradWarning, stacklevel=5)
-
-
-def cast(engine: Engine, wave: Samples, places: int) -> People:
-    """As many people as a list of voices has places, unless there are surely more."""
-    voices = hear_people(engine, wave)
-    if (people := voices.estimated(SURELY_APART)).count > places:
-        others = times([turn for turn in people.turns() if turn[2] >= places])
-        _warn(f"{people.count} people speak, and the list of voices has {places}. Left as recorded: {others}.")
-        return people
-    people = voices.as_many_as(places)
-    if people.speech.any() and (people.count < places or people.likeness > _ONE_PERSON):
-        _warn(
-            f"The list has voices for {places} people, but fewer seem to speak, so one person may have got two. "
-            "See who was heard when, with `turns`."
+def cast(engine: Engine, wave: Samples, voices: Sequence[Settings | None], spans: Sequence[Span], name: str) -> People:
+    """The people for a list of voices. Whoever speaks in the `spans` must have a place in it."""
+    heard, places = hear_people(engine, wave), len(voices)
+    # Somebody who is taken for a person without a voice would stay as recorded, so then a slighter difference counts.
+    people = heard.estimated(ALIKE if None in voices else SURELY_APART)
+    if people.count <= places:
+        people = heard.as_many_as(places)
+        while people.likeness > _ONE_PERSON:
+            people = heard.as_many_as(people.count - 1)
+    turns = [turn for turn in people.turns() if any(turn[0] < end and start < turn[1] for start, end in spans)]
+    if others := [turn for turn in turns if turn[2] >= places]:
+        raise AudioError(
+            f"Cannot convert {name}: {people.count} people speak, and the list of voices has {places}. "
+            f"The others speak at {times(others)}. Give each a voice, or None (- in --people) to leave one as recorded."
         )
+    if turns and not any(voices[person] for _, _, person in turns):
+        raise AudioError(
+            f"Cannot convert {name}: the list leaves everybody who speaks as recorded. See who speaks, with `turns`."
+        )
+    if turns and people.count < places:
+        message = f"The list has {places} places, but fewer people speak in {name}: {people.count}. The rest is unused."
+        warnings.warn(message, VoiceGradWarning, stacklevel=4)
     return people
 
 

@@ -1,6 +1,5 @@
 """A result at the rate that was asked for, with a top band where there is room for one."""
 
-import warnings
 from collections.abc import Callable, Iterator
 
 import numpy as np
@@ -10,7 +9,6 @@ import torch
 from ..audio.mel import HOP, SAMPLE_RATE, Samples
 from ..audio.pieces import split
 from ..networks.waveform.top_band import FULL_RATE
-from ..support.errors import VoiceGradWarning
 from .analysis.loudness import CEILING
 from .engine import Engine
 
@@ -48,12 +46,6 @@ def blocks_at_rate(
 ) -> Iterator[Samples]:
     """`wave`, which is at SAMPLE_RATE, a few seconds at a time."""
     widen = rate > SAMPLE_RATE and engine.networks.top_band is not None
-    if rate > SAMPLE_RATE and not widen:
-        warnings.warn(
-            f"This checkpoint has no top band, so its {SAMPLE_RATE} Hz result was only resampled to {rate} Hz.",
-            VoiceGradWarning,
-            stacklevel=5,
-        )
     own = FULL_RATE if widen else SAMPLE_RATE
     resampler = soxr.ResampleStream(own, rate, 1)
     for block in _blocks(engine, wave, widen, generator):

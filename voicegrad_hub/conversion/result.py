@@ -7,20 +7,27 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
+from ..audio.decoding.reading import Sound
 from ..audio.mel import Samples
 from ..audio.video.footage import Footage, no_pictures
 from ..audio.video.remuxing import VIDEO_FORMATS, VIDEO_RATE, is_video, write_video
 from ..audio.writing import FORMATS, check_format, write
 from ..support.errors import AudioError
+from ..support.files import same_file
 
 
 class Origin(NamedTuple):
     """What saving needs to know of the source."""
 
     name: str = "the audio"
+    path: Path | None = None
     footage: Footage | None = None
     rate_kept: bool = False
     fine: bool = False  # whether samples were kept that 16 bits would change
+
+    @classmethod
+    def of(cls, sound: Sound, rate: int, fine: bool = False) -> "Origin":
+        return cls(sound.name, sound.path, sound.footage(), rate == sound.rate, fine)
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +41,7 @@ class Conversion:
         mel: The log10 mel that the vocoder was given, (80, frames).
         source_mel: The source's, likewise.
         steps: With `keep_steps=True`, the source's mel and then the mel after each noise level.
-        background: With `background="keep"`, all of `audio` but the new voice. Otherwise None.
+        background: If the background was kept, all of `audio` but the new voice. Otherwise None.
     """
 
     audio: Samples = field(repr=False)
@@ -49,9 +56,12 @@ class Conversion:
         """Write .wav, .flac, .ogg, .opus, .mp3, .m4a or .webm, with a tag that says the speech was converted.
 
         A name that ends in .mp4, .mov or .mkv gets the source's pictures too, so that file must still be there.
+        The source itself is never replaced.
         """
         path, origin = Path(path), self._origin
         check_format(path, FORMATS + VIDEO_FORMATS)
+        if origin.path and same_file(path, origin.path):
+            raise AudioError(f"Cannot write {path}: it is the source, which would be lost. Choose another name.")
         if not is_video(path):
             write(path, self.audio, self.sample_rate, origin.fine)
         elif origin.footage:

@@ -1,16 +1,16 @@
 """What of a source is converted, and into whom: its people, a stretch of time, and whether its background stays."""
 
-import math
-import numbers
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from ..audio.mel import SAMPLE_RATE
 from ..networks.capabilities import Capabilities
-from ..support.errors import VoiceGradError
+from ..support.errors import VoiceGradError, VoiceGradWarning
 from .analysis.people import MOST_PEOPLE
 from .settings import Settings, Speaker, resolve
+from .spans import Between, Span, spans_of
 
 Cast = Speaker | Sequence[Speaker | None]
 
@@ -19,8 +19,8 @@ Cast = Speaker | Sequence[Speaker | None]
 class Scope:
     voices: tuple[Settings | None, ...]  # None leaves a person as recorded
     by_person: bool  # otherwise the one voice is everybody's
-    keeps_background: bool
-    between: tuple[float, float] | None  # seconds
+    keeps_background: bool | None  # None is for a video only
+    between: list[Span] | None
     sample_rate: int | None  # as it was asked for
 
     @property
@@ -29,26 +29,17 @@ class Scope:
         return next(filter(None, self.voices))
 
 
-def _stretch(between: Any) -> tuple[float, float]:
-    ends = tuple(between) if isinstance(between, tuple | list) else ()
-    if len(ends) != 2 or not all(isinstance(end, numbers.Real) and not isinstance(end, bool) for end in ends):
-        raise VoiceGradError(f"between must be a start and an end in seconds, such as (12, 30.5), not {between!r}.")
-    if not (0 <= ends[0] < ends[1] and math.isfinite(ends[0])):
-        raise VoiceGradError(f"between must start at 0 or later, and before it ends, not {between!r}.")
-    return float(ends[0]), float(ends[1])
-
-
 def scope_of(
     capabilities: Capabilities,
     speakers: list[str],
     cast: Cast,
-    background: str,
-    between: Sequence[float] | None,
+    background: str | None,
+    between: Between,
     sample_rate: int | None,
     **settings: Any,
 ) -> Scope:
     """Refuse what would not work. `VoiceGrad.convert` describes the arguments."""
-    if not isinstance(background, str) or background not in ("drop", "keep"):
+    if not isinstance(background, str | None) or background not in ("drop", "keep", None):
         raise VoiceGradError(f"background must be 'drop' or 'keep', not {background!r}.")
     if background == "keep":
         capabilities.require("separates", speakers)
@@ -63,5 +54,9 @@ def scope_of(
         None if by_person and voice is None else resolve(capabilities, speakers, voice, sample_rate=rate, **settings)
         for voice in voices
     )
-    stretch = None if between is None else _stretch(between)
-    return Scope(chosen, by_person, background == "keep", stretch, None if sample_rate is None else int(rate))
+    if rate > SAMPLE_RATE and not capabilities.top_band:
+        message = f"This checkpoint has no top band, so its {SAMPLE_RATE} Hz result is only resampled to {rate} Hz."
+        warnings.warn(message, VoiceGradWarning, stacklevel=3)
+    keeps = None if background is None and capabilities.separates else background == "keep"
+    spans = None if between is None else spans_of(between)
+    return Scope(chosen, by_person, keeps, spans, None if sample_rate is None else int(rate))

@@ -6,7 +6,6 @@ from typing import Any
 import gradio as gr
 
 from .. import VoiceGradError
-from ..audio.mel import SAMPLE_RATE
 from .pictures import picture
 from .service import Service
 
@@ -23,19 +22,19 @@ class Api:
         start_level: float | None = None,
         bnf: bool = True,
         seed: float | None = 0,
-        intonation: str = "source",
+        intonation: str | None = None,
         pitch_shift: float = 0,
         sample_rate: float | None = None,
         reference: str | None = None,
         agreed: bool = False,
-        keep_background: bool = False,
+        keep_background: bool | None = None,
         progress: gr.Progress = gr.Progress(),  # noqa: B008 - how Gradio finds out that progress is wanted
     ) -> tuple[str, Any, Any, Any, str | None]:
         """The converted audio; spectrograms of the source, the result and each step; and the source."""
         service, sampler = self.service, sampler or self.service.model.samplers[0]
         whole = {"start_level": start_level, "seed": seed, "sample_rate": sample_rate or None}
         settings: dict[str, Any] = {name: None if value is None else int(value) for name, value in whole.items()}
-        settings |= {"sampler": sampler, "background": "keep" if keep_background else "drop"}
+        settings |= {"sampler": sampler, "background": {True: "keep", False: "drop", None: None}[keep_background]}
         if sampler == "fast":
             settings |= {"intonation": intonation, "pitch_shift": pitch_shift or 0}
             idle = {"bnf": not bnf}
@@ -72,12 +71,12 @@ def add_route(service: Service, model_queue: dict[str, Any]) -> None:
         gr.Number(None, label="Start level L′ (by default, the sampler's)", precision=0, **unseen),
         gr.Checkbox(True, label="BNF", **unseen),
         gr.Number(0, label="Seed", precision=0, **unseen),
-        gr.Radio(["source", "target", "exact"], value="source", label="Intonation", **unseen),
+        gr.Radio(["source", "target", "exact"], label="Intonation (none keeps a song in key)", **unseen),
         gr.Slider(-12, 12, 0, label="Pitch shift", **unseen),
-        gr.Number(None, label=f"Sample rate ({SAMPLE_RATE}, or with a background the source's)", precision=0, **unseen),
+        gr.Number(None, label="Sample rate (by default, the source's)", precision=0, **unseen),
         gr.File(label="A clip or a .voice file, in place of the voice", **unseen),
         gr.Checkbox(False, label="That voice is mine, or its owner agreed", **unseen),
-        gr.Checkbox(False, label="Keep the background", **unseen),
+        gr.Radio([True, False], label="Keep the background (by default, a video's only)", **unseen),
     ]
     outputs = [
         gr.Audio(label="Result", **unseen),

@@ -30,11 +30,9 @@ def _data_url(mel: Samples) -> str:
     return f"data:image/jpeg;base64,{base64.b64encode(image.getvalue()).decode()}"
 
 
-def _has_pictures(recording: str) -> bool:
+def _is_video(recording: str) -> bool:
     with catching(), suppress(VoiceGradError), reading(recording, first=1) as sound:
-        if footage := sound.footage():
-            with footage.opened() as film:
-                return any(not each.disposition & type(each.disposition).attached_pic for each in film.streams.video)
+        return sound.is_video
     return False
 
 
@@ -51,12 +49,14 @@ def _saved(service: Service, result: Conversion, video: bool) -> tuple[Path, lis
 def _convert(service: Service, recording: str, reference: str | None, asked: Table, progress: gr.Progress) -> Table:
     voice = service.voice(reference, asked.get("agreed", False))[0] if reference else str(asked.get("speaker"))
     settings = {name: asked[name] for name in _SETTINGS if name in asked}
-    if settings.get("background") != "keep":
+    video = _is_video(recording)
+    settings.setdefault("background", "keep" if video and service.model.capabilities.separates else "drop")
+    if settings["background"] != "keep":
         settings["sample_rate"] = service.best_rate
     result, notices = service.convert(recording, voice, progress, bool(asked.get("start_only")), **settings)
-    path, more = _saved(service, result, _has_pictures(recording))
+    path, more = _saved(service, result, video)
     pictures = [_data_url(mel) for mel in result.steps or (result.source_mel, result.mel)]
-    kind = {"suffix": path.suffix, "video": path.suffix != ".wav"}
+    kind = {"suffix": path.suffix, "video": path.suffix != ".wav", "background": result.background is not None}
     return {"path": str(path), **kind, "pictures": pictures, "notices": notices + more}
 
 
@@ -65,7 +65,7 @@ def _learn(service: Service, reference: str | None, _: None, asked: Table, progr
         raise VoiceGradError("Record or choose a clip of your own voice first.")
     voice, notices = service.voice(reference, asked.get("agreed", False))
     voice.save(path := service.new_file("learned.voice"))
-    return {"path": str(path), "seconds": voice.seconds, "notices": notices}
+    return {"path": str(path), "seconds": voice.seconds, "recorded": voice.stored_with_recording, "notices": notices}
 
 
 def _preview(service: Service, _: None, __: None, asked: Table, progress: gr.Progress) -> Table:

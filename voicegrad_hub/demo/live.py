@@ -26,6 +26,7 @@ from ..audio.pcm import from_pcm, to_pcm
 from ..conversion.adaptation.voice_files import read_voice
 from ..conversion.live.stream import Stream
 from ..conversion.settings import Speaker
+from ..networks.voices import LearnedVoice
 from ..networks.waveform.top_band import FULL_RATE
 
 PATH = "/live"
@@ -152,7 +153,8 @@ class LiveServer:
             raise _Refusal(_POLICY, "Your own voice needs its owner's consent, and a server that takes such voices.")
         with suppress(OSError, ValueError, TypeError):  # the causes would name the server's paths
             if (path := Path(file).resolve()).is_relative_to(self.uploads.resolve()):
-                return read_voice(path)  # the page's is already for these weights, so nothing is learned here
+                # The page's is already for these weights, so nothing is learned here.
+                return LearnedVoice.of(read_voice(path), self.model._sentences)
         raise _Refusal(_POLICY, "That voice file has expired or is damaged. Choose it again.")
 
     async def _serve(self, socket: WebSocket) -> None:

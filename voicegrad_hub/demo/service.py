@@ -11,7 +11,8 @@ import numpy as np
 from .. import VoiceGrad, VoiceGradError
 from ..audio.decoding.reading import read_timed, reading
 from ..audio.mel import SAMPLE_RATE
-from ..conversion.adaptation.reference import MOST_SECONDS
+from ..audio.writing import write
+from ..conversion.adaptation.reference import MOST_SECONDS, WAYS_TO_CHOOSE
 from ..conversion.adaptation.voice_files import holds_a_voice
 from ..conversion.result import Conversion
 from ..conversion.scope import scope_of
@@ -76,7 +77,7 @@ class Service:
         with self.workload.running():
             result, notices = self._run(*arguments, **options)
         if isinstance(result, str):
-            raise VoiceGradError(result.replace(file, name))
+            raise VoiceGradError(result.replace(file, name).removesuffix(WAYS_TO_CHOOSE))
         return result, [notice.replace(file, name) for notice in notices]
 
     def _peek(self, file: str, name: str, seconds: float) -> tuple[bool, float]:
@@ -121,7 +122,7 @@ class Service:
         if not recording:
             raise VoiceGradError("Record or upload some speech first.")
         model, limit, name = self.model, self.limits.seconds, "that recording"
-        chosen = {"background": "drop", "between": None, "sample_rate": None, **settings}
+        chosen = {"background": None, "between": None, "sample_rate": None, **settings}
         updates = scope_of(model.capabilities, model.speakers, voice, **chosen).settings.updates
         sounding, seconds = self._peek(recording, name, limit + 2 * _GRACE)
         source: Any = recording
@@ -129,13 +130,14 @@ class Service:
             if not start_only:
                 raise TooLong(f"That recording is longer than the limit of {limit:g} seconds.")
             with catching(), reading(recording, first=limit) as sound:
-                source = sound.rate, sound.as_recorded(sound.rate)[: round(limit * sound.rate)]
+                start = sound.as_recorded(sound.rate)[: round(limit * sound.rate)]
+            write(source := self.new_file("start.wav"), start, sound.rate, fine=True)
         if not sounding:
             raise VoiceGradError(_NO_SPEECH)
         keep_steps = (settings.get("sampler") or model.samplers[0]) != "fast"
         options = {"progress": progress, "keep_steps": keep_steps, "max_seconds": limit + 2 * _GRACE, **settings}
         result, notices = self._call(
-            recording, name, gpu_seconds(seconds, updates), "convert", source, voice, **options
+            str(source), name, gpu_seconds(seconds, updates), "convert", source, voice, **options
         )
         if np.abs(result.audio if result.background is None else result.audio - result.background).max() < _SILENT:
             raise VoiceGradError(_NO_SPEECH)

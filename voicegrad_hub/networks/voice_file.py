@@ -1,8 +1,9 @@
 """A `.voice` file, which is in the safetensors format.
 
-Its metadata has `format`, `format_version`, `seconds`, `made_for` and `sha256`, a hash of the tensors. Those are
-`speech` at 16 kHz, from which any checkpoint can learn the voice, and `row` and `pitch_range`, which are what the
-weights `made_for` learned from it.
+Its metadata has `format`, `format_version`, `seconds`, `made_for`, `speech` and `sha256`, a hash of the tensors. Those
+are `speech` at 16 kHz, from which any checkpoint can learn the voice, and `row` and `pitch_range`, which are what the
+weights `made_for` learned. The metadata's `speech` says whether that is "synthetic" or "recorded". Version 1 lacks it,
+and always holds a recording.
 """
 
 import hashlib
@@ -10,7 +11,7 @@ import json
 import math
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import torch
 from safetensors import SafetensorError
@@ -20,22 +21,32 @@ from torch import Tensor
 from ..support.errors import VoiceGradError
 from ..support.files import replacing
 
-SUFFIX, VERSION = ".voice", 1
+SUFFIX, VERSION = ".voice", 2
 HEAD = 1024  # bytes by which such a file is known
 MOST_BYTES = 64 << 20
 _FORMAT = "voicegrad-voice"
 _TENSORS = ("pitch_range", "row", "speech")
 
 
+class StoredVoice(NamedTuple):
+    seconds: float
+    made_for: str
+    recorded: bool  # whether `speech` is the person's own
+    pitch_range: Tensor
+    row: Tensor
+    speech: Tensor
+
+
 def _digest(tensors: Mapping[str, Tensor]) -> str:
     return hashlib.sha256(b"".join(tensors[name].numpy().tobytes() for name in _TENSORS)).hexdigest()
 
 
-def write_voice(path: Path, seconds: float, made_for: str, **tensors: Tensor) -> None:
+def write_voice(path: Path, voice: StoredVoice) -> None:
     if path.suffix.lower() != SUFFIX:
         raise VoiceGradError(f"Cannot write {path}: a voice file's name must end in {SUFFIX}.")
-    halves = {name: tensors[name].half().contiguous() for name in _TENSORS}
-    metadata = {"format": _FORMAT, "format_version": VERSION, "seconds": seconds, "made_for": made_for}
+    halves = {name: getattr(voice, name).half().contiguous() for name in _TENSORS}
+    metadata = {"format": _FORMAT, "format_version": VERSION, "seconds": voice.seconds, "made_for": voice.made_for}
+    metadata["speech"] = "recorded" if voice.recorded else "synthetic"
     content = save(halves, {"sha256": _digest(halves), **{key: str(value) for key, value in metadata.items()}})
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
@@ -49,13 +60,15 @@ def is_voice(head: bytes) -> bool:
     return head[8:9] == b"{" and f'"{_FORMAT}"'.encode() in head[:HEAD]
 
 
-def parse_voice(content: bytes, name: str) -> dict[str, Any]:
-    """A `LearnedVoice`'s fields. `name` is what errors call the file."""
+def parse_voice(content: bytes, name: str) -> StoredVoice:
+    """`name` is what errors call the file."""
 
     def refusal(cause: str) -> VoiceGradError:
         return VoiceGradError(f"Cannot read the voice {name}: {cause}.")
 
-    if not is_voice(content) or len(content) > MOST_BYTES:
+    if is_voice(content) and len(content) > MOST_BYTES:
+        raise refusal(f"it is larger than the limit of {MOST_BYTES >> 20} MiB")
+    if not is_voice(content):
         cut_short = len(content) < HEAD and content[8:9] in (b"", b"{")
         raise refusal("it is empty or truncated" if cut_short else "it is not a VoiceGrad voice file")
     try:
@@ -64,6 +77,7 @@ def parse_voice(content: bytes, name: str) -> dict[str, Any]:
             tensors, seconds = load(content), float(metadata["seconds"])
             halves = all(tensors[key].dtype == torch.float16 and tensors[key].ndim == 1 for key in _TENSORS)
             whole, made_for = halves and _digest(tensors) == metadata["sha256"], str(metadata["made_for"])
+            recorded = version == 1 or {"recorded": True, "synthetic": False}[metadata["speech"]]
     except (SafetensorError, ValueError, KeyError, TypeError, RecursionError, OverflowError) as error:
         raise refusal("it is truncated or damaged") from error
     if version > VERSION:
@@ -75,4 +89,4 @@ def parse_voice(content: bytes, name: str) -> dict[str, Any]:
         usable and len(tensors["speech"]) and tensors["pitch_range"].shape == (2,) and tensors["pitch_range"].min() > 0
     ):
         raise refusal("it is damaged")
-    return {"seconds": seconds, "made_for": made_for, **{key: tensors[key].float() for key in _TENSORS}}
+    return StoredVoice(seconds, made_for, recorded, *(tensors[key].float() for key in _TENSORS))

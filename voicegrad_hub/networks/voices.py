@@ -2,6 +2,7 @@
 
 import hashlib
 import os
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
@@ -12,7 +13,7 @@ from ..support.errors import VoiceGradError
 from .acoustic.speakers import VOICE_WIDTH
 from .bundle import Networks
 from .config import Config, Voice
-from .voice_file import write_voice
+from .voice_file import StoredVoice, write_voice
 
 PER_VOICE = ("pitch_range", "score.voices", "score.refinements", "score.kernels", "score.adapters")
 _MARKED_CENTRES = 8
@@ -26,15 +27,35 @@ class LearnedVoice:
     row: Tensor = field(repr=False)  # as `acoustic.speakers` describes it
     pitch_range: Tensor = field(repr=False)
     made_for: str = field(repr=False)  # the networks' `signature`
-    speech: Tensor | None = field(default=None, repr=False)  # at 16 kHz. Voices that older releases pickled lack it.
+    recording: Tensor | None = field(repr=False)  # the person's own speech, at 16 kHz
+    # Synthetic speech in this voice, likewise. Until it is needed, this is the function that says it.
+    sentences: "Tensor | Callable[[LearnedVoice], Tensor]" = field(repr=False)
+    stored_with_recording: bool = field(default=False, repr=False)
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write a .voice file for `VoiceGrad.load_voice`. It holds the speech that the voice was learned from."""
-        if self.speech is None:
-            raise VoiceGradError("That voice is from an older release, and has no speech. Learn it again to save it.")
-        write_voice(
-            Path(path), self.seconds, self.made_for, row=self.row, pitch_range=self.pitch_range, speech=self.speech
-        )
+    @classmethod
+    def of(cls, stored: StoredVoice, say: "Callable[[LearnedVoice], Tensor]") -> "LearnedVoice":
+        """`say` makes the sentences, where the file has a recording in their place."""
+        seconds, made_for, recorded, pitch_range, row, speech = stored
+        return cls(seconds, row, pitch_range, made_for, *((speech, say) if recorded else (None, speech)), recorded)
+
+    def save(self, path: str | os.PathLike[str], keep_speech: bool | None = None) -> None:
+        """Write a .voice file for `VoiceGrad.load_voice`, with speech from which other weights can learn it again.
+
+        Args:
+            keep_speech: Whether that is the person's own recording, which anyone who has the file can then play.
+                Otherwise it is three synthetic sentences. By default, only a file that had a recording keeps it.
+        """
+        recorded = self.stored_with_recording if keep_speech is None else keep_speech
+        if (speech := self.recording if recorded else self._said()) is None:
+            raise VoiceGradError("That voice has no recording to keep: its file held only synthetic sentences.")
+        write_voice(Path(path), StoredVoice(self.seconds, self.made_for, recorded, self.pitch_range, self.row, speech))
+
+    def _said(self) -> Tensor:
+        return self.sentences if isinstance(self.sentences, Tensor) else self.sentences(self)
+
+    def __getstate__(self) -> dict[str, object]:
+        """A voice that goes to another process must not take its model along."""
+        return {**vars(self), "sentences": self._said()}
 
     def suits(self, networks: Networks) -> bool:
         """Whether what was learned can be used as it is."""
@@ -42,25 +63,23 @@ class LearnedVoice:
         return same and len(self.row) == networks.speakers.row_size
 
     def row_for(self, networks: Networks) -> Tensor:
-        """One that was learned before these networks had their kernel readout sounds as it did then."""
-        older = networks.kernel and self.made_for == signature(networks, with_kernel=False)
-        if not (self.suits(networks) or older and len(self.row) == networks.speakers.refined_size):
+        if not self.suits(networks):
             raise VoiceGradError(
                 "That voice was learned by a model with other weights. Save it, and load it with this one's load_voice."
             )
-        return torch.nn.functional.pad(self.row, (0, networks.speakers.row_size - len(self.row)))
+        return self.row
 
     def rows(self, networks: Networks) -> dict[str, Tensor]:
         parts = self.row_for(networks)[None].tensor_split([VOICE_WIDTH, networks.speakers.refined_size], dim=1)
         return dict(zip(PER_VOICE, (self.pitch_range[None], *parts), strict=False))
 
 
-def signature(networks: Networks, with_kernel: bool = True) -> str:
+def signature(networks: Networks) -> str:
     """A hash of weights that change with any training that outdates a voice's row, and not when a voice is added."""
     if not networks.has_acoustic_model:
         return ""
     marks = [networks.acoustic.stack.blocks[0].get_parameter("taps").detach()]
-    if networks.kernel and with_kernel:
+    if networks.kernel:
         marks.append(networks.kernel.centres[:_MARKED_CENTRES])
     return hashlib.sha256(torch.cat(marks).bfloat16().float().cpu().numpy().tobytes()).hexdigest()
 

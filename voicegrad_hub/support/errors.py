@@ -15,3 +15,7 @@ class CheckpointError(VoiceGradError):
 
 class VoiceGradWarning(UserWarning):
     """The work went on, but something was damaged, left out or guessed."""
+
+
+class LossWarning(VoiceGradWarning):
+    """Some of a recording's sound could not be read."""

@@ -1,4 +1,4 @@
-"""Writing that an interruption cannot leave half done."""
+"""Files, and writing that an interruption cannot leave half done."""
 
 import os
 import secrets
@@ -6,6 +6,22 @@ import sys
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
+from typing import IO
+
+
+def path_of(file: IO[bytes]) -> Path | None:
+    """Where an open file is on the disk, if it is anywhere."""
+    with suppress(OSError, TypeError, AttributeError):
+        if os.path.samestat(os.fstat(file.fileno()), (path := Path(file.name).resolve()).stat()):
+            return path
+    return None
+
+
+def same_file(one: Path, other: Path) -> bool:
+    """Whether two names lead to one file, by links, or by folders that are yet to be made."""
+    with suppress(OSError):
+        return one.resolve().samefile(other)
+    return False
 
 
 @contextmanager

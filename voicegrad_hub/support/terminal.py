@@ -5,14 +5,31 @@ import io
 import signal
 import sys
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, TypeAlias
 
 from .errors import VoiceGradError, VoiceGradWarning
 from .text import printable
 
-Commands: TypeAlias = "argparse._SubParsersAction[argparse.ArgumentParser]"
+Commands: TypeAlias = "argparse._SubParsersAction[Parser]"
+
+
+class _Once(argparse.Action):
+    """Stores a value. argparse's own action lets a second one replace the first."""
+
+    def __call__(self, parser: Any, namespace: argparse.Namespace, value: Any, option: str | None = None) -> None:
+        if option and vars(namespace).setdefault(f"first {self.dest}", value) != value:
+            raise argparse.ArgumentError(self, "was given twice, and only one can count")
+        setattr(namespace, self.dest, value)
+
+
+class Parser(argparse.ArgumentParser):
+    """It refuses an abbreviated option, which may be taken for another, and a repeated one."""
+
+    def __init__(self, **settings: Any) -> None:
+        super().__init__(allow_abbrev=False, **settings)
+        self.register("action", None, _Once)
 
 
 def say(message: object) -> None:
@@ -20,18 +37,18 @@ def say(message: object) -> None:
 
 
 @contextmanager
-def _plain_warnings(command: str) -> Iterator[None]:
-    """Each of our warnings is one line, however often it comes. Other libraries' are shown as usual."""
+def diverted(kind: type[Warning], handle: Callable[[str], None]) -> Iterator[None]:
+    """Hand over the text of each such warning, however often it comes. Other kinds are shown as usual."""
     with warnings.catch_warnings():
         usual = warnings.showwarning
 
         def show(message: Warning | str, category: type[Warning], *place: Any, **more: Any) -> None:
-            if issubclass(category, VoiceGradWarning):
-                say(f"{command}: warning: {message}")
+            if issubclass(category, kind):
+                handle(str(message))
             else:
                 usual(message, category, *place, **more)
 
-        warnings.simplefilter("always", VoiceGradWarning)
+        warnings.simplefilter("always", kind)
         warnings.showwarning = show
         yield
 
@@ -44,7 +61,7 @@ def run(parser: argparse.ArgumentParser, argv: Sequence[str] | None) -> int:
     # Being told to stop unwinds like Ctrl-C, so that partial files are removed.
     previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
-        with _plain_warnings(parser.prog):
+        with diverted(VoiceGradWarning, lambda text: say(f"{parser.prog}: warning: {text}")):
             return int(arguments.handler(arguments) or 0)
     except (VoiceGradError, OSError) as error:
         say(f"{parser.prog}: {error}")

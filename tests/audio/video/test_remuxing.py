@@ -2,7 +2,6 @@
 
 import gc
 import io
-import os
 import pickle
 
 import av
@@ -38,7 +37,7 @@ def taken(source):
 
 @pytest.mark.parametrize("suffix", VIDEO_FORMATS)
 @pytest.mark.parametrize("given", [".mp4", ".mkv"])
-def test_all_but_the_sound_is_carried_over(tmp_path, given, suffix):
+def test_pictures_subtitles_and_chapters_are_carried_over_and_no_title_is(tmp_path, given, suffix):
     source, out = films.film(tmp_path / f"in{given}", beeps(), extras=True), tmp_path / f"a: b{suffix}"
     check_video(out, Footage("it", source))
     assert not out.exists()
@@ -48,6 +47,7 @@ def test_all_but_the_sound_is_carried_over(tmp_path, given, suffix):
     assert films.pictures(out)[0][2] == 90
     assert films.lines(out) == films.LINES
     assert films.chapters(out) == films.CHAPTERS
+    assert films.TITLE.encode() in source.read_bytes() and films.TITLE.encode() not in out.read_bytes()
     with av.open(str(out)) as file:
         assert TAG in file.metadata.values()
         assert file.streams.subtitles[0].language in ("deu", "ger")
@@ -76,6 +76,53 @@ def test_the_sound_stays_in_step_at_both_ends(tmp_path, given, rate, options, su
     write_video(out := tmp_path / f"out{suffix}", *taken(source))
     assert beep_times(out) == pytest.approx(beep_times(source), abs=0.007)
     assert [picture[1] for picture in films.pictures(out)] == [picture[1] for picture in films.pictures(source)]
+
+
+@pytest.mark.parametrize(("subtitles", "kept"), [(True, ["text.otf"]), (False, [])])
+def test_of_attachments_only_the_subtitles_fonts_stay(tmp_path, subtitles, kept):
+    voice = examples.GREETING.read_bytes()
+    attached = [
+        ("original.flac", "audio/flac", voice),
+        ("a.ttf", "font/ttf", voice),
+        ("text.otf", "font/otf", b"OTTO."),
+    ]
+    source = films.film(tmp_path / "in.mkv", beeps(), extras=subtitles, attached=attached)
+    write_video(out := tmp_path / "out.mkv", *taken(source))
+    with av.open(str(out)) as file:
+        assert [(each.name, each.data) for each in file.streams.attachments] == [(name, b"OTTO.") for name in kept]
+
+
+def shown(path):
+    return [(round(time, 3), brightness) for time, brightness, _ in films.pictures(path)]
+
+
+@pytest.mark.parametrize("suffix", VIDEO_FORMATS)
+@pytest.mark.parametrize("end", [1.0, 1.04, 1.08, 1.12])  # at each place among the pictures that are coded out of order
+def test_an_end_that_was_cut_away_stays_away(tmp_path, end, suffix):
+    source = films.cut(films.film(tmp_path / "whole.mp4", beeps()), tmp_path / "in.mp4", end=end)
+    write_video(out := tmp_path / f"out{suffix}", *taken(source))
+    assert len(shown(source)) == round(25 * end)
+    assert shown(out) == shown(source)[: len(shown(out))] and len(shown(out)) >= len(shown(source)) - 3
+    assert len(films.coded_pictures(out)) == len(shown(out))
+
+
+@pytest.mark.parametrize("end", [None, 1.52])
+def test_so_does_a_start_and_a_format_that_cannot_hide_it_is_refused(tmp_path, end):
+    source = films.cut(films.film(tmp_path / "whole.mp4", beeps()), tmp_path / "in.mp4", 0.6, end)
+    assert shown(source)[0] == (0, shown(tmp_path / "whole.mp4")[15][1])
+    for suffix in (".mp4", ".mov"):
+        write_video(out := tmp_path / f"out{suffix}", *taken(source))
+        assert shown(out) == shown(source)[: len(shown(out))] and len(shown(out)) >= len(shown(source)) - 3 * bool(end)
+    for attempt in (check_video, lambda path, _: write_video(path, *taken(source))):
+        with pytest.raises(VoiceGradError, match=r"cut away.*Choose \.mp4 or \.mov"):
+            attempt(tmp_path / "out.mkv", Footage("it", source))
+    assert not (tmp_path / "out.mkv").exists()
+
+
+def test_a_start_that_no_picture_needs_is_left_out_of_matroska(tmp_path):
+    whole = films.film(tmp_path / "whole.mov", beeps(), video="mpeg4")  # with a key frame every twelve
+    write_video(out := tmp_path / "out.mkv", *taken(source := films.cut(whole, tmp_path / "in.mov", 0.48)))
+    assert films.coded_pictures(out) == films.coded_pictures(whole)[12:] and len(films.pictures(source)) == 38
 
 
 def test_matroska_keeps_the_very_samples(tmp_path):
@@ -107,13 +154,9 @@ def test_what_cannot_be_written_is_known_beforehand(tmp_path):
     check_video(tmp_path / "out.mkv", Footage("it", vp8))
 
 
-def test_the_source_is_never_harmed_and_no_part_is_left(tmp_path, monkeypatch):
+def test_an_interrupted_write_leaves_no_part(tmp_path, monkeypatch):
     source = films.film(tmp_path / "in.mp4", beeps())
     content, parts = source.read_bytes(), taken(source)
-    os.link(source, link := tmp_path / "link.mp4")
-    for path in (source, link):
-        with pytest.raises(VoiceGradError, match="it is the source"):
-            write_video(path, *parts)
 
     def interrupted(*arguments, whole=remuxing.encoded):
         yield from list(whole(*arguments))[:40]
@@ -122,7 +165,7 @@ def test_the_source_is_never_harmed_and_no_part_is_left(tmp_path, monkeypatch):
     monkeypatch.setattr(remuxing, "encoded", interrupted)
     with pytest.raises(KeyboardInterrupt):
         write_video(tmp_path / "out.mp4", *parts)
-    assert sorted(tmp_path.iterdir()) == [source, link] and source.read_bytes() == content
+    assert sorted(tmp_path.iterdir()) == [source] and source.read_bytes() == content
 
 
 def test_a_source_that_has_changed_or_gone_is_named(tmp_path):

@@ -11,6 +11,7 @@ import termios
 import threading
 import time
 import types
+from contextlib import nullcontext
 
 import numpy as np
 import pytest
@@ -19,6 +20,7 @@ from helpers import RATE, median_pitch, semitones
 from voicegrad_hub import VoiceGradError, cli
 from voicegrad_hub.audio import devices
 from voicegrad_hub.audio.pcm import to_pcm
+from voicegrad_hub.cli.live import keyboard
 from voicegrad_hub.cli.live.desk import Desk
 from voicegrad_hub.cli.live.keyboard import keys_in
 
@@ -137,7 +139,8 @@ def test_no_sequence_is_taken_for_letters():
 
 
 def test_what_each_key_sends_out(model, man):
-    desk, speech = Desk(model.stream("bdl", seed=0), [(id, id) for id in ("bdl", "slt")], 0, 0), man[: 2 * RATE]
+    desk = Desk(model.stream("bdl", seed=0), [(id, id) for id in ("bdl", "slt")], 0, 0, real_voice_key=True)
+    speech = man[: 2 * RATE]
 
     def after(keys, wave=speech):
         for key in keys:
@@ -154,11 +157,22 @@ def test_what_each_key_sends_out(model, man):
     assert not after("rm", np.zeros(RATE, np.float32)).any()  # nothing that was said while muted follows late
 
 
+def test_a_stray_r_changes_nothing(man, monkeypatch, capsysbinary):
+    sent = []
+    for keys in ([], ["r"]):
+        typed = iter([keys])
+        monkeypatch.setattr(keyboard, "keyboard", lambda typed=typed: nullcontext(lambda: next(typed, [])))
+        assert cli.main([*piped(monkeypatch, man[:RATE]), "--output-device=-", "--seed=0"]) == 0
+        sent.append(capsysbinary.readouterr())
+    assert any(sent[0].out) and sent[0].out == sent[1].out and b"real voice" not in sent[1].err
+
+
 def test_keys_reach_it_through_a_terminal_which_is_then_as_it_was():
     ours, theirs = pty.openpty()
     before, shown = termios.tcgetattr(theirs), ""
     code = f"import os; os.open({os.ttyname(theirs)!r}, os.O_RDWR); from voicegrad_hub import cli; exit(cli.main())"
     command = [sys.executable, "-c", code, "live", "--speaker=slt", "--input-device=-", "--output-device=-"]
+    command += ["--real-voice-key"]
     streams = {"stdin": subprocess.PIPE, "stdout": subprocess.DEVNULL, "stderr": theirs}
     with subprocess.Popen(command, start_new_session=True, bufsize=0, **streams) as live:
         try:

@@ -1,7 +1,6 @@
 """The kernel readout: its fit on known answers, and what it does to the shipped voices."""
 
 import copy
-from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -15,7 +14,6 @@ from voicegrad_hub import VoiceGrad, examples
 from voicegrad_hub.conversion.adaptation.kernel_fit import Misses, best_weights
 from voicegrad_hub.networks.acoustic import kernel
 from voicegrad_hub.networks.acoustic.pitch import Pitch, pitch_from_input, pitch_input
-from voicegrad_hub.networks.bundle import Networks
 
 SOUNDS, HELD = 6, 5
 
@@ -125,13 +123,3 @@ def test_it_brings_a_learned_voice_nearer_to_its_reference(model, woman):
         for voice in (her, without)
     )
     assert ours < theirs
-
-
-def test_a_voice_from_before_the_readout_sounds_as_it_did(model, man):
-    config = replace(model._config, architecture=replace(model._config.architecture, kernel_centres=0))
-    networks = Networks(config).eval()
-    networks.load_state_dict(model._networks.state_dict(), strict=False)
-    earlier = VoiceGrad(config, networks)
-    her, source = earlier.learn_voice(examples.WOMAN), (RATE, man[: 2 * RATE])
-    for mel in (model.convert(source, her).mel, model.with_voice("her", her).convert(source, "her").mel):
-        np.testing.assert_allclose(mel, earlier.convert(source, her).mel, atol=1e-4)

@@ -37,7 +37,7 @@ def test_a_references_room_stays_out_of_its_voice(model, man, woman, monkeypatch
     rng = np.random.default_rng(0)
     echoing = augment.add_noise(augment.reverberate(woman, rng, 0.7, -4), rng, 14, 3)
     with model._engine().running() as engine:
-        dry, wet = (reference.gather_speech(engine, [wave]).room for wave in (woman, echoing))
+        dry, wet = (reference.gather_speech(engine, [reference.Stretch(0, wave)]).room for wave in (woman, echoing))
     assert dry < 0.1 < 0.2 < wet
     cleaned = converted()
     monkeypatch.setitem(engine.networks._modules, "cleaner", None)
@@ -93,7 +93,7 @@ def test_a_reference_is_anything_that_convert_reads_or_a_list(woman):
         ((torch.from_numpy(woman), RATE), 1),
         ([file.getvalue(), (RATE, woman)], 2),
     ):
-        assert [len(wave) for wave in reference.read_reference(source)] == [len(woman)] * count
+        assert [len(wave) for _, wave in reference.read_reference(source)] == [len(woman)] * count
 
 
 def test_only_the_start_of_a_long_reference_is_analysed(model, woman, monkeypatch):
@@ -136,6 +136,6 @@ def test_a_checkpoint_that_cannot_learn_says_what_it_can_do(tiny_model, her):
 def test_only_the_start_of_a_long_file_is_decoded(woman, tmp_path, monkeypatch):
     monkeypatch.setattr(reference, "SEARCHED_SECONDS", 5)
     soundfile.write(path := tmp_path / "long.wav", np.r_[np.tile(woman, 12), np.nan], RATE, "FLOAT")
-    assert [len(wave) for wave in reference.read_reference([path, path])] == [5 * RATE]
+    assert [len(wave) for _, wave in reference.read_reference([path, path])] == [5 * RATE]
     with pytest.raises(VoiceGradError, match="NaN"):
         read(path)

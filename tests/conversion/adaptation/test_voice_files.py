@@ -2,6 +2,8 @@
 
 import io
 import json
+import pickle
+import re
 import warnings
 
 import numpy as np
@@ -12,13 +14,15 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from safetensors.torch import load_file
+from scipy import signal
 
-from helpers import RATE, SECOND_GENERATION, median_pitch, semitones
+from helpers import RATE, ROOT, SECOND_GENERATION, TEXT, cer, median_pitch, semitones
 from voicegrad_hub import VoiceGrad, VoiceGradError, VoiceGradWarning, cli, examples
 from voicegrad_hub.audio.speech_level import speech_rms
 from voicegrad_hub.conversion.adaptation import reference
 from voicegrad_hub.hub.locating import BUNDLED
 from voicegrad_train.corpus import augment, music
+from voicegrad_train.evaluation import judges
 
 
 @pytest.fixture(scope="module")
@@ -39,28 +43,68 @@ def said(model, voice):
 
 def passage(model, wave):
     with model._engine().running() as engine:
-        return reference.gather_speech(engine, [wave.astype(np.float32)])
+        return reference.gather_speech(engine, [reference.Stretch(0, wave.astype(np.float32))])
 
 
 def test_a_file_is_small_and_gives_the_same_audio_without_learning(model, her, file, monkeypatch):
     monkeypatch.setattr("voicegrad_hub.model.learn", None)
-    assert file.stat().st_size + 32_000 * (10 - her.seconds) < 1e6
+    assert file.stat().st_size < 1e6
     for voice in (model.load_voice(file), model.learn_voice([file]), model.learn_voice(io.BytesIO(file.read_bytes()))):
         np.testing.assert_array_equal(said(model, voice), said(model, her))
 
 
-def test_other_weights_learn_it_again_and_keep_its_speech(model, her, file, woman, tmp_path):
+def speech_in(file):
+    return load_file(file)["speech"].float().numpy()
+
+
+def test_a_file_holds_synthetic_sentences_and_none_of_the_recording(her, file, woman, tmp_path):
+    held = speech_in(file)
+    assert resemblance(held, woman) < 0.5
+    assert cer(held, " ".join(TEXT[name] for name in ("man", "woman", "greeting"))) < 8
+    assert judges.voice_print([held[: 5 * RATE]]) @ judges.voice_print([woman]) > 0.8
+    her.save(tmp_path / "kept.voice", keep_speech=True)
+    assert resemblance(speech_in(tmp_path / "kept.voice"), woman) > 0.9
+
+
+def resemblance(held, recording):
+    """The best correlation of a second of the recording with any second of what a file holds."""
+    part = recording[2 * RATE : 3 * RATE]
+    energy = signal.fftconvolve(held**2, np.ones(RATE), "valid")
+    return np.abs(signal.correlate(held, part, "valid") / np.sqrt((energy + 1e-6) * (part @ part))).max()
+
+
+def test_a_file_that_has_a_recording_keeps_it_unless_told(model, woman, tmp_path):
+    old = ROOT / "tests/formats/voice-1/woman.voice"
+    model.load_voice(old).save(tmp_path / "again.voice")
+    model.load_voice(tmp_path / "again.voice").save(tmp_path / "again.voice")
+    np.testing.assert_array_equal(speech_in(tmp_path / "again.voice"), speech_in(old))
+    model.load_voice(old).save(tmp_path / "without.voice", keep_speech=False)
+    assert resemblance(speech_in(tmp_path / "without.voice"), speech_in(old)) < 0.5
+    with pytest.raises(VoiceGradError, match="no recording to keep"):
+        model.load_voice(tmp_path / "without.voice").save(tmp_path / "x.voice", keep_speech=True)
+
+
+def test_a_pickled_voice_leaves_its_model_behind_and_can_be_saved(her, file, tmp_path):
+    assert len(content := pickle.dumps(her)) < 3e6
+    pickle.loads(content).save(tmp_path / "copy.voice")
+    np.testing.assert_array_equal(speech_in(tmp_path / "copy.voice"), speech_in(file))
+
+
+def test_other_weights_learn_it_again_and_keep_its_sentences(model, her, file, woman, tmp_path):
     other = VoiceGrad.from_pretrained()
     other._networks.acoustic.stack.blocks[0].taps.data *= 1.01
     with pytest.raises(VoiceGradError, match="other weights.*load_voice"):
         said(other, her)
-    again = other.load_voice(file)
-    assert abs(semitones(median_pitch(said(other, again)), median_pitch(woman))) < 1
-    assert torch.equal(again.speech, her.speech)
+    audio = said(other, again := other.load_voice(file))
+    assert abs(semitones(median_pitch(audio), median_pitch(woman))) < 1
+    assert judges.voice_print([audio]) @ judges.voice_print([said(model, her)]) > 0.93
+    again.save(tmp_path / "again.voice")
+    np.testing.assert_array_equal(speech_in(tmp_path / "again.voice"), speech_in(file))
 
 
-def test_a_file_and_a_clip_are_learned_together(her, file, woman):
-    assert [len(wave) for wave in reference.read_reference([file, (RATE, woman)])] == [len(her.speech), len(woman)]
+def test_a_file_and_a_clip_are_learned_together(file, woman):
+    lengths = [len(wave) for _, wave in reference.read_reference([file, (RATE, woman)])]
+    assert lengths == [len(speech_in(file)), len(woman)]
 
 
 @pytest.mark.parametrize(
@@ -69,10 +113,11 @@ def test_a_file_and_a_clip_are_learned_together(her, file, woman):
         (lambda whole: whole[: len(whole) // 2], "truncated"),
         (lambda whole: whole[:40], "truncated"),
         (lambda whole: b"", "empty"),
+        (lambda whole: whole + bytes(64 << 20), "larger than the limit of 64 MiB"),
         (lambda whole: whole[:-1] + bytes([whole[-1] ^ 1]), "damaged"),
         (lambda whole: examples.MAN.read_bytes(), "not a VoiceGrad voice"),
         (lambda whole: (BUNDLED / "model.safetensors").read_bytes(), "not a VoiceGrad voice"),
-        (lambda whole: whole.replace(b'"format_version":"1"', b'"format_version":"9"'), "newer format_version 9"),
+        (lambda whole: whole.replace(b'"format_version":"2"', b'"format_version":"9"'), "newer format_version 9"),
     ],
 )
 def test_a_bad_file_is_refused_by_name(model, file, tmp_path, change, cause):
@@ -168,11 +213,47 @@ def test_a_narrow_reference_gets_its_upper_band(model, woman, rate):
     assert filled.mean(-1).std() > 0.5 * whole.mean(-1).std()
 
 
-def test_of_two_people_the_one_who_speaks_most_is_learned(model, man, woman):
-    with pytest.warns(VoiceGradWarning, match=r"More than one person.*Left out: 0:00\.\d to 0:0[23]\.\d\."):
-        found = passage(model, np.r_[woman[: 3 * RATE], man])
-    assert abs(semitones(float(found.pitch.f0[found.voiced].median()), median_pitch(man))) < 1
-    assert found.seconds == pytest.approx(passage(model, man).seconds, abs=0.6)
+def test_two_people_are_refused_with_each_ones_times_unless_one_is_picked(model, man, woman):
+    both = RATE, np.r_[woman[: 4 * RATE], man]
+    times = r"one at 0:00\.\d to 0:0[34]\.\d; one at 0:0[34]\.\d to 0:09\.\d"
+    for clips in (both, [(RATE, woman[: 4 * RATE]), examples.MAN]):
+        with pytest.raises(VoiceGradError, match=f"2 people seem to speak.*{times}.*between=.*people=1"):
+            model.learn_voice(clips)
+        hers = model.learn_voice(clips, between=(0, 3.9))
+        assert abs(semitones(float(hers.pitch_range[0]), median_pitch(woman))) < 1 and hers.seconds < 4
+    his = model.learn_voice(clips, between=[(4.2, 6), (7, 60)])
+    assert abs(semitones(float(his.pitch_range[0]), median_pitch(man))) < 1 and his.seconds < 5
+    assert model.learn_voice(both, people=1).seconds > hers.seconds + his.seconds
+    with pytest.raises(VoiceGradError, match=r"one at 0:0[12]\.\d to 0:0[34]"):  # the times are the recording's
+        model.learn_voice(both, between=(1, 9))
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"people": 2}, "people must be 1"),
+        ({"between": (9, 12)}, "from 0:09.0 on: it ends at 0:05"),
+        ({"between": (1, 1.00001)}, "Found 0.0 seconds"),
+        ({"between": 3}, "a start and an end"),
+    ],
+)
+def test_a_choice_that_would_not_work_is_refused(model, options, message):
+    with pytest.raises(VoiceGradError, match=message):
+        model.learn_voice(examples.WOMAN, **options)
+
+
+def test_the_commands_take_those_choices(man, woman, tmp_path, capsys, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    soundfile.write("two.wav", np.r_[woman[: 3 * RATE], man[: 3 * RATE]], RATE)
+    assert cli.main(["convert", str(examples.GREETING), "--reference=two.wav", "--output=a.wav"]) == 1
+    assert cli.main(["learn-voice", "two.wav", "--output=a.voice"]) == 1
+    assert len(re.findall("2 people.*--between START END and --people 1", capsys.readouterr().err)) == 2
+    assert cli.main(["learn-voice", "two.wav", "--output=a.voice", "--between", "0", "2.9", "--keep-speech"]) == 0
+    assert len(speech_in("a.voice")) < 3 * RATE and "that recording too" in capsys.readouterr().err
+    assert cli.main(["learn-voice", "two.wav", "--output=b.voice", "--people=1"]) == 0
+    assert cli.main(["learn-voice", "a.voice", "--output=c.voice", "--no-keep-speech"]) == 0
+    assert capsys.readouterr().err.count("none of that recording") == 2
+    assert len(speech_in("b.voice")) == len(speech_in("c.voice")) > 15 * RATE
 
 
 def test_speech_over_music_is_learned_without_it_and_music_is_refused(model, woman):

@@ -28,6 +28,7 @@ FOR_THE_CARD: Reports = {
 }
 OTHERS: Reports = {
     "references": learned.references,
+    "voice-files": learned.voice_files,
     "vocoder": learned.vocoder,
     "singing": reports.singing,
     "background": background.background,
@@ -37,6 +38,7 @@ OTHERS: Reports = {
     "levels": paper.levels,
     "controls": reports.controls,
 }
+_PICTURES = {"levels": ("journey.png", "levels.png"), "top-band": ("top-band.png",)}
 _LIVE = FOR_THE_CARD.keys() - {"parallel"}
 
 
@@ -52,6 +54,9 @@ def _check(arguments: argparse.Namespace) -> None:
         raise VoiceGradError(f"With --live, the reports are {', '.join(sorted(_LIVE))}.")
     if not arguments.verifier and {"identity", "leak"} & set(arguments.figures or ()):
         raise VoiceGradError("Identity and leak need --verifier.")
+    for file in (arguments.pictures / name for report in arguments.reports or () for name in _PICTURES.get(report, ())):
+        if file.exists() and not arguments.overwrite:
+            raise VoiceGradError(f"{file} exists already. Pass --overwrite to replace it, or another --pictures.")
 
 
 def _default_reports(material: Material, targets: list[str], live: bool) -> list[str]:

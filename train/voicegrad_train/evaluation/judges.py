@@ -106,14 +106,16 @@ def _pitch_tracker() -> Any:
     return _judge("swift_f0").SwiftF0(threads=torch.get_num_threads(), spin=False)
 
 
-def in_tune(source: Samples, converted: Samples) -> tuple[int, int, int]:
+def in_tune(source: Samples, converted: Samples, any_octave: bool = False) -> tuple[int, int, int]:
     """Of the source's voiced frames: how many there are, stay voiced, and stay within 50 cents."""
     theirs, ours = (
         _judge("pyworld").harvest(wave.astype(np.float64), SAMPLE_RATE, 60.0, 1000.0, 10.0)[0]
         for wave in (source, converted)
     )
     both = (theirs > 0) & (ours > 0)
-    return int((theirs > 0).sum()), int(both.sum()), int((np.abs(np.log2(ours[both] / theirs[both])) < 1 / 24).sum())
+    octaves = np.log2(ours[both] / theirs[both])
+    off = np.abs(octaves - any_octave * octaves.round())
+    return int((theirs > 0).sum()), int(both.sum()), int((off < 1 / 24).sum())
 
 
 @cache

@@ -1,5 +1,6 @@
 """Reports on speakers that a model never heard: voices learned from them, and their own mel through its vocoder."""
 
+import tempfile
 import warnings
 from collections.abc import Mapping, Sequence
 from itertools import islice
@@ -13,7 +14,9 @@ from voicegrad_hub import VoiceGradError, VoiceGradWarning
 from voicegrad_hub.audio.decoding.reading import read
 from voicegrad_hub.audio.mel import SAMPLE_RATE, Samples
 from voicegrad_hub.audio.speech_level import speech_rms
+from voicegrad_hub.conversion.adaptation.voice_files import read_voice
 from voicegrad_hub.hub.card import columns_table
+from voicegrad_hub.networks.voice_file import write_voice
 from voicegrad_hub.support.errors import AudioError
 
 from .conditions import through_a_real_room
@@ -135,6 +138,22 @@ def references(evaluator: Evaluator, request: Request) -> Report:
     for length in (f"{seconds} s" for seconds in _LENGTHS if seconds >= USUAL):
         groups |= _apart(groups[length], kinds, f"{length}, ")
     return Report(report("references", groups, evaluator.figures & (LIKENESS | {"mos"})).text)
+
+
+def voice_files(evaluator: Evaluator, request: Request) -> Report:
+    """What a voice loses when it is learned again from the synthetic sentences in its file, as by other weights."""
+    material, first, again = evaluator.material, [], []
+    for person in tqdm(_people(evaluator, USUAL, request.limit), "voice files", leave=False, disable=None):
+        if outcomes := _into(evaluator, person, person.speech, material.strangers, request.clips_per_voice):
+            voice = evaluator.learned(Judged(person.speech, evaluator.panel))
+            with tempfile.TemporaryDirectory() as folder:
+                voice.save(file := Path(folder, "their.voice"))
+                write_voice(file, read_voice(file)._replace(made_for="other weights"))
+                loaded = evaluator.model.load_voice(file)
+            first += outcomes
+            again += [evaluator.outcome(each.trial, loaded, person.real) for each in outcomes]
+    groups = {"from the recording": _checked(first), "from the file's synthetic sentences": again}
+    return Report(report("voice-files", groups, evaluator.figures - {"dnsmos"}).text)
 
 
 def vocoder(evaluator: Evaluator, request: Request) -> Report:

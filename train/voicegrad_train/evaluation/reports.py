@@ -101,12 +101,18 @@ def languages(evaluator: Evaluator, request: Request) -> Report:
 
 def singing(evaluator: Evaluator, request: Request) -> Report:
     trials = open_trials(evaluator.material.strangers, request._replace(voices_per_clip=1), SUNG)
-    outcomes = evaluator.run("singing", trials, intonation="exact")
-    counts = np.array([each.converted.in_tune_with(each.source) for each in outcomes])
-    register, rows, in_tune, still_voiced = np.array([trial.seed % 8 for trial in trials]), [], [], []
-    for name, chosen in {"all": register >= 0, "lowest quarter": register < 2, "highest quarter": register > 5}.items():
-        if found := [each for each, wanted in zip(outcomes, chosen, strict=True) if wanted]:
-            voiced, kept, tuned = counts[chosen].sum(0)
+    exact, default = evaluator.run("singing", trials, intonation="exact"), evaluator.run("by default", trials)
+    groups = {
+        "all": exact,
+        "lowest quarter": [each for each in exact if each.trial.seed % 8 < 2],
+        "highest quarter": [each for each in exact if each.trial.seed % 8 > 5],
+        "by default, in any octave": default,
+    }
+    rows, in_tune, still_voiced = [], [], []
+    for name, found in groups.items():
+        if found:
+            counts = [each.converted.in_tune_with(each.source, any_octave=found is default) for each in found]
+            voiced, kept, tuned = np.sum(counts, 0)
             rows.append(summarise(name, found, evaluator.figures & {"mos"}))
             in_tune.append(f"{100 * tuned / max(kept, 1):.1f}")
             still_voiced.append(f"{100 * kept / max(voiced, 1):.1f}")

@@ -15,6 +15,7 @@ from tqdm import tqdm
 from voicegrad_hub import VoiceGrad, VoiceGradError, VoiceGradWarning
 from voicegrad_hub.audio.decoding.reading import read
 from voicegrad_hub.audio.mel import SAMPLE_RATE, Samples
+from voicegrad_hub.networks.voices import LearnedVoice
 
 from . import judges
 from .conditions import CHATTER, CONDITIONS, REAL_ROOM, through_a_real_room
@@ -27,6 +28,8 @@ FIGURES = LIKENESS | {"mos", "dnsmos", "cer", "mcd"}
 _LIVE_RATE, _LIVE_BLOCK = 48_000, 480  # Hz, and samples
 _LONGEST = 60  # seconds of a clip; the judges' memory grows with more
 _CHATTERERS = 3
+
+Voice = dict[str, float] | LearnedVoice | Judged  # a blend, a voice, or the reference to learn one from
 
 
 class Request(NamedTuple):
@@ -115,7 +118,7 @@ class Evaluator:
         self._cut_short: set[Path] = set()
         self._real_voices: dict[str, RealVoice] = {}
         self._learned: dict[str, Any] = {}
-        self._conversions: dict[tuple[str, str, str], Judged] = {}
+        self._conversions: dict[tuple[str, object, str], Judged] = {}
 
     def row_name(self, folder: Path, detail: str) -> str:
         """A card has one row of each name."""
@@ -162,12 +165,13 @@ class Evaluator:
 
     def learned(self, reference: Judged) -> Any:
         if reference.digest not in self._learned:
-            self._learned[reference.digest] = self.model.learn_voice((SAMPLE_RATE, reference.wave))
+            self._learned[reference.digest] = self.model.learn_voice((SAMPLE_RATE, reference.wave), people=1)
         return self._learned[reference.digest]
 
-    def convert(self, source: Judged, voice: str | dict[str, float] | Judged, **settings: Any) -> Judged:
-        """Into an offered voice, a blend, or the voice that is learned from a reference."""
-        key = source.digest, voice.digest if isinstance(voice, Judged) else repr(voice), repr(sorted(settings.items()))
+    def convert(self, source: Judged, voice: str | Voice, **settings: Any) -> Judged:
+        """Into an offered voice, or another `Voice`."""
+        which = voice.digest if isinstance(voice, Judged) else repr(voice) if isinstance(voice, dict) else voice
+        key = source.digest, which, repr(sorted(settings.items()))
         if key not in self._conversions:
             speaker, seed = self.learned(voice) if isinstance(voice, Judged) else voice, source.seed
             if self.live:
@@ -188,7 +192,7 @@ class Evaluator:
     def outcome(
         self,
         trial: Trial,
-        voice: dict[str, float] | Judged | None = None,
+        voice: Voice | None = None,
         real: RealVoice | None = None,
         **settings: Any,
     ) -> Outcome:

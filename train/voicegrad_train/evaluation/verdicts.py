@@ -84,8 +84,9 @@ class Judged:
         cepstra, f0 = self._verdict("cepstra", lambda wave: [each.tolist() for each in judges.cepstra(wave)])
         return np.array(cepstra), np.array(f0)
 
-    def in_tune_with(self, source: "Judged") -> list[int]:
-        return list(self._verdict(f"in_tune-{source.digest}", lambda wave: judges.in_tune(source.wave, wave)))
+    def in_tune_with(self, source: "Judged", any_octave: bool = False) -> list[int]:
+        name = f"in_{'key' if any_octave else 'tune'}-{source.digest}"
+        return list(self._verdict(name, lambda wave: judges.in_tune(source.wave, wave, any_octave)))
 
     @property
     def melody(self) -> tuple[float, float] | None:

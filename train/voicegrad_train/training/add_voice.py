@@ -61,7 +61,13 @@ def _usable(source: Path, engine: Engine) -> tuple[list[Path], float]:
 
 
 def add_voice(
-    source: Path, name: str, output: Path, model: str | None = None, description: str = "", steps: int | None = None
+    source: Path,
+    name: str,
+    output: Path,
+    model: str | None = None,
+    description: str = "",
+    steps: int | None = None,
+    one_person: bool = False,
 ) -> None:
     """Write a checkpoint with one more voice, and sample.wav, to `output`, which appears whole or not at all."""
     config, base = read_checkpoint(locate(model))
@@ -77,7 +83,7 @@ def add_voice(
     partial.mkdir(parents=True)  # a folder that cannot be written shows now, not after the training
     try:
         if config.architecture.reference_blocks:
-            rows = from_a_learned_voice(config, base.to(device), files, steps)
+            rows = from_a_learned_voice(config, base.to(device), files, steps, one_person)
         else:
             rows = from_the_average(config, base, files, seconds, steps, device)
         converter = VoiceGrad(*joined(config, base, Voice(name, description), rows))

@@ -47,11 +47,13 @@ def _rows(networks: Networks) -> dict[str, Tensor]:
     return {name: weight for name, weight in networks.state_dict().items() if name in PER_VOICE}
 
 
-def from_a_learned_voice(config: Config, base: Networks, files: list[Path], steps: int | None) -> dict[str, Tensor]:
+def from_a_learned_voice(
+    config: Config, base: Networks, files: list[Path], steps: int | None, one_person: bool
+) -> dict[str, Tensor]:
     """As `learn_voice` does it, with more copies, more steps, and adapters."""
     steps = steps or _LEARNED_STEPS
     with Engine(config, base, "auto", None).running() as engine:
-        passage = gather_speech(engine, read_reference(files), most=600)
+        passage = gather_speech(engine, read_reference(files), 600, one_person)
         row, usual, examples = first_estimate(engine, passage, min(_COPIED_FRAMES, 100 * steps))
     networks, examples = _alone(config, base).to(engine.device), AdaptationSet(*(part.clone() for part in examples))
     table = networks.speakers

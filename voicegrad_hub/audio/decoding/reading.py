@@ -12,7 +12,8 @@ from typing import IO, NamedTuple
 import numpy as np
 import soxr
 
-from ...support.errors import AudioError, VoiceGradError, VoiceGradWarning
+from ...support.errors import AudioError, LossWarning, VoiceGradError, VoiceGradWarning
+from ...support.files import path_of
 from ..folders import find_recordings
 from ..mel import SAMPLE_RATE, Samples
 from ..video.footage import Footage
@@ -50,6 +51,7 @@ class Sound:
         self.rate, self.weights = mono.rate, mono.weights
         self._blocks, self._full_scale = mono.blocks, mono.full_scale
         self._file, self._offsets = file, mono.report.offsets
+        self.path, self.is_video = path_of(file[0]) if file else None, bool(self._offsets)
 
     def as_recorded(self, rate: int) -> Samples:
         """(samples, channels), decoded straight into one new array. At `self.rate`, no sample is changed.
@@ -103,9 +105,9 @@ def reading(
                 _check_track(track, 1)
                 mono = _mono(lambda _: _first(array_blocks(*given), first), max_seconds)
                 if looks_batched(array_blocks(*given)):
-                    mono.report.remarks.append(
-                        f"its {given[1].shape[1]} channels look like a batch of separate clips, but were mixed into "
-                        "one; convert each clip by itself"
+                    raise AudioError(
+                        f"its {given[1].shape[1]} channels hold different speech at the same time, as a batch of "
+                        "clips does. Convert each by itself, or mix them if they are one recording"
                     )
                 sound = Sound(name, mono, None)
             else:
@@ -113,7 +115,8 @@ def reading(
                 mono = _best_track(Recording(given, max_seconds), track, max_seconds, first)
                 sound = Sound(name, mono, (given, start))
         if findings := mono.report.findings():
-            warnings.warn(f"In {name}: {'; '.join(findings)}.", VoiceGradWarning, stacklevel=4)
+            kind = LossWarning if mono.report.lost_sound else VoiceGradWarning
+            warnings.warn(f"In {name}: {'; '.join(findings)}.", kind, stacklevel=4)
         yield sound
 
 

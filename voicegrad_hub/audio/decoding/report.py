@@ -11,9 +11,10 @@ _IN_STEP = 0.005  # seconds by which a timestamp may stray unnoted
 class Report:
     seconds: float = 0.0  # how much has been read, which is the time of whatever is found next
     remarks: list[str] = field(default_factory=list)
+    _truncated: bool = False
     unread: list[tuple[float, int]] = field(default_factory=list)  # where bytes are not sound, and how many
     _damage: list[tuple[float, float]] = field(default_factory=list)
-    # Beside a picture: from each of these times on, how many seconds the file's clock is ahead of `seconds`.
+    # In a video: from each of these times on, how many seconds the file's clock is ahead of `seconds`.
     offsets: list[tuple[float, float]] = field(default_factory=list)
 
     def stamped(self, time: float) -> None:
@@ -32,7 +33,18 @@ class Report:
         digits = 1 if abs(stated - found) >= 0.1 else 3
         whose = "its header" if self.seconds - found < 1e-3 else f"the header at {self.seconds - found:.1f} s"
         lengths = f"{whose} states {stated:.{digits}f} s, but {found:.{digits}f} s are there"
-        self.remarks.append(f"it seems truncated: {lengths}" if stated > found else f"{lengths}, and all were read")
+        if stated > found:
+            self.truncated(lengths)
+        else:
+            self.remarks.append(f"{lengths}, and all were read")
+
+    def truncated(self, sign: str) -> None:
+        self._truncated = True
+        self.remarks.append(f"it seems truncated: {sign}")
+
+    @property
+    def lost_sound(self) -> bool:
+        return bool(self._damage or self.unread or self._truncated)
 
     def findings(self) -> list[str]:
         places = [f"{a:.1f} s" if b - a < _NEAR else f"{a:.1f} to {b:.1f} s" for a, b in self._damage[:_LISTED]]

@@ -136,6 +136,8 @@ def _samples(pair: object, max_seconds: float) -> tuple[float, np.ndarray]:
         raise AudioError(f"its samples must be integers or floats, not {array.dtype}")
     if not array.size:
         raise AudioError("it is empty")
+    if array.ndim > 2 and len(array) > 1:
+        raise AudioError(f"its shape {array.shape} is that of a batch. Convert each clip by itself")
     shape, array = array.shape, np.atleast_2d(array.squeeze())
     if array.ndim != 2:
         raise AudioError(f"its shape {shape} is neither (samples,), (samples, channels) nor (channels, samples)")

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..mel import Samples
+from ..video.footage import is_film
 from .containers.content import Part
 from .limits import check_length, check_rate
 from .packets import Decoded, decoded, retimed
@@ -54,7 +55,7 @@ class Timeline:
             self.sounds = retimed(self.sounds, part.holes, self.end)
         # Beside a picture, sound that starts late keeps its place.
         self.clock = (container.start_time or 0) / 1e6 if container.streams.video else None
-        self.beside_picture = bool(container.streams.video)
+        self.beside_picture = any(map(is_film, container.streams.video))
         self.start = float((stream.start_time or 0) * (stream.time_base or 0))
         self.shift = self.earlier_shift = 0.0  # from the file's clock to ours, which never goes back
         self.drift = 0.0  # how far the last timestamp was from our clock
@@ -146,6 +147,6 @@ class Timeline:
         if missing > slack and self.kind != "ogg":
             self.report.misstated(found + missing, found)
         elif self.part.cut and not self.part.ruined_end:
-            self.report.remarks.append(f"it seems truncated: it breaks off at {self.report.seconds:.1f} s")
+            self.report.truncated(f"it breaks off at {self.report.seconds:.1f} s")
         elif (lost or self.part.ruined_end) and not self.end:
             self.report.damaged()

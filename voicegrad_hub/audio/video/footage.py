@@ -6,13 +6,15 @@ import shutil
 import tempfile
 import weakref
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import IO, TYPE_CHECKING
 
 from ...support.errors import AudioError
+from ...support.files import path_of
 
 if TYPE_CHECKING:
+    from av import VideoStream
     from av.container import InputContainer
 
 # FFmpeg's readers for files that hold their own pictures. Playlists and the like are not among them.
@@ -31,9 +33,8 @@ class Footage:
         """For an open file, which may be closed afterwards. One without a path is copied to a temporary file."""
         if isinstance(file, io.BytesIO):
             return cls(name, file.getvalue()[start:], offsets)
-        with suppress(OSError, TypeError, AttributeError):
-            if not start and os.path.samestat(os.fstat(file.fileno()), (path := Path(file.name).resolve()).stat()):
-                return cls(name, path, offsets)
+        if not start and (path := path_of(file)):
+            return cls(name, path, offsets)
         with ExitStack() as undo:
             with tempfile.NamedTemporaryFile(prefix="voicegrad-", delete=False) as copy:
                 undo.callback((path := Path(copy.name)).unlink, missing_ok=True)
@@ -41,11 +42,6 @@ class Footage:
                 shutil.copyfileobj(file, copy)
             weakref.finalize(footage := cls(name, path, offsets), undo.pop_all().close)
         return footage
-
-    def is_at(self, path: Path) -> bool:
-        with suppress(OSError):
-            return isinstance(self.file, Path) and path.samefile(self.file)
-        return False
 
     @contextmanager
     def opened(self) -> Iterator["InputContainer"]:
@@ -70,6 +66,11 @@ class Footage:
             except (av.FFmpegError, ValueError) as error:
                 raise no_pictures(self.name) from error
             yield container
+
+
+def is_film(stream: "VideoStream") -> bool:
+    """An album's cover is also a stream of pictures."""
+    return not stream.disposition & type(stream.disposition).attached_pic
 
 
 def no_pictures(name: str) -> AudioError:

@@ -1,4 +1,8 @@
-"""Writing a source's pictures, subtitles and chapters beside new sound."""
+"""Writing a source's pictures, subtitles and chapters beside new sound.
+
+Nothing else is carried over. Titles and other tags may name the speaker or the place, and attachments may hold the
+old voice.
+"""
 
 import heapq
 import os
@@ -14,11 +18,12 @@ import numpy as np
 from ...support.errors import AudioError, VoiceGradWarning
 from ..mel import Samples
 from ..writing import TAG, add_sound, creating, encoded, fitted, stored_rate
-from .footage import Footage, no_pictures
+from .edit_lists import HiddenFootage
+from .footage import Footage, is_film, no_pictures
 from .subtitles import Rewrite, add_subtitles
 
 if TYPE_CHECKING:
-    from av import AudioStream, Packet, VideoStream
+    from av import AudioStream, Packet
     from av.container import InputContainer, OutputContainer
     from av.stream import Stream
 
@@ -26,7 +31,7 @@ if TYPE_CHECKING:
 _CONTAINERS = {".mp4": ("mp4", "aac"), ".mov": ("mov", "aac"), ".mkv": ("matroska", "flac")}
 VIDEO_FORMATS = tuple(_CONTAINERS)
 VIDEO_RATE = 48_000  # Hz
-_KEPT_TAGS = ("title", "language", "timecode")  # others may name the speaker or the place, or describe the old sound
+_FONTS = (b"\0\1\0\0", b"true", b"OTTO", b"ttcf", b"wOFF", b"wOF2")  # how a font's file begins
 # ISO 639-2 has two codes for these languages. MP4 uses the first, and the other containers the second.
 _BIBLIOGRAPHIC = dict(
     pair.split(":")
@@ -65,8 +70,6 @@ def _writing(path: Path, footage: Footage) -> Iterator[None]:
     import av
 
     try:
-        if footage.is_at(path):
-            raise AudioError("it is the source, whose sound would be lost. Choose another name")
         yield
     except AudioError as error:
         raise AudioError(f"Cannot write {path}: {error}.") from error.__cause__
@@ -106,24 +109,21 @@ def _remux(
 
 
 def _describe(new: "Stream", old: "Stream") -> None:
-    new.metadata.update({key.lower(): text for key, text in old.metadata.items() if key.lower() in _KEPT_TAGS})
-    if old.language in _BIBLIOGRAPHIC and new.container.format.name != "mp4":
-        new.metadata["language"] = _BIBLIOGRAPHIC[old.language]
+    if language := old.language:
+        codes = {} if new.container.format.name == "mp4" else _BIBLIOGRAPHIC
+        new.metadata["language"] = codes.get(language, language)
     new.disposition = old.disposition
-
-
-def _is_film(stream: "VideoStream") -> bool:
-    """An album's cover is also a stream of pictures."""
-    return not stream.disposition & type(stream.disposition).attached_pic
 
 
 def _add_pictures(source: "InputContainer", output: "OutputContainer", name: str, suffix: str) -> dict[int, _Track]:
     """The new tracks, by the index of the old. A template brings the rotation and the colours with it."""
     tracks = {}
-    for old in filter(_is_film, source.streams.video):
+    for old in filter(is_film, source.streams.video):
         if not old.codec_context:
             raise AudioError(f"the pictures of {name} are in an unknown codec")
         codec = old.codec_context.codec.canonical_name
+        if codec == "dvvideo":
+            raise AudioError(f"the pictures of {name} are DV, whose frames also hold the old sound. Encode them again")
         try:
             new = output.add_stream_from_template(old, opaque=True)
         except ValueError as error:
@@ -142,7 +142,7 @@ def _add_pictures(source: "InputContainer", output: "OutputContainer", name: str
 def _add_the_rest(
     source: "InputContainer", output: "OutputContainer", tracks: dict[int, _Track], origin: float
 ) -> list[str]:
-    """Add subtitles to `tracks`, and fonts, chapters and tags to the file. Say what is left out."""
+    """Add subtitles to `tracks`, and their fonts, the chapters and our tag to the file. Say what is left out."""
     left_out = []
     if (others := len(source.streams.audio) - 1) > 0:
         tracks_left = "1 other sound track" if others == 1 else f"{others} other sound tracks"
@@ -153,15 +153,16 @@ def _add_the_rest(
             tracks[old.index] = _Track(*added)
         else:
             left_out.append(f"subtitle track {number}, which this format cannot hold")
-    if output.format.name == "matroska":
-        for attachment in source.streams.attachments:
-            output.add_stream_from_template(attachment)
+    if output.format.name == "matroska" and source.streams.subtitles:
+        for font in source.streams.attachments:
+            if font.data.startswith(_FONTS):
+                output.add_attachment(font.name or "font", font.mimetype or "font/ttf", font.data)
     chapters = source.chapters()
     for chapter in chapters:
         shift = round(origin / (chapter["time_base"] or 1))
         chapter["start"], chapter["end"] = max(chapter["start"] - shift, 0), max(chapter["end"] - shift, 0)
+        chapter["metadata"] = {key: text for key, text in chapter["metadata"].items() if key.lower() == "title"}
     output.set_chapters(chapters)
-    output.metadata.update({key.lower(): text for key, text in source.metadata.items() if key.lower() in _KEPT_TAGS})
     output.metadata["comment"] = TAG
     return left_out
 
@@ -172,10 +173,11 @@ def _copied(
     """The packets of these tracks, each with its time in seconds from `origin`."""
     latest: dict[int, int] = {}
     now = 0.0
+    hidden = {i: HiddenFootage(name, origin, tracks[i].stream.container.format.name != "matroska") for i in tracks}
     for old in source.demux([source.streams[index] for index in tracks]):
         index = old.stream.index
         stream, rewrite = tracks[index]
-        if not old.size or not (packet := rewrite(old) if rewrite else old):
+        if not old.size or not hidden[index].copies(old) or not (packet := rewrite(old) if rewrite else old):
             continue
         tick = packet.time_base
         shift = round(origin / tick)

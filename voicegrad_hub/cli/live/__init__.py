@@ -10,9 +10,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ...support.errors import VoiceGradError
-from ...support.terminal import Commands, say
+from ...support.terminal import Commands, Parser, say
 from ...support.text import printable
-from ..options import Once
 
 if TYPE_CHECKING:
     from ...audio.mel import Samples
@@ -44,7 +43,7 @@ def _live(arguments: argparse.Namespace) -> None:
     import torch
 
     from ...model import VoiceGrad
-    from .desk import KEYS, Desk
+    from .desk import Desk
     from .keyboard import keyboard
     from .meter import Meter
 
@@ -61,7 +60,7 @@ def _live(arguments: argparse.Namespace) -> None:
     voices = [(arguments.reference.stem, voice)] if arguments.reference else []
     voices += [(id, id) for id in model.speakers]
     first = model.speakers.index(voice) if isinstance(voice, str) else 0
-    desk = Desk(stream, voices, first, arguments.pitch_shift)
+    desk = Desk(stream, voices, first, arguments.pitch_shift, arguments.real_voice_key)
 
     microphone = None if piped_in else Microphone(arguments.input_device, rate)
     outputs = [] if piped_out else [arguments.output_device]
@@ -77,7 +76,7 @@ def _live(arguments: argparse.Namespace) -> None:
         pressed = stack.enter_context(keyboard())
         say(f"Live at {rate} Hz. The conversion's own delay is {1000 * stream.latency:.0f} ms. Ctrl-C stops.")
         if pressed:
-            say(KEYS)
+            say(desk.keys())
         stack.callback(meter.close)
         try:
             for block in microphone.blocks() if microphone else pcm_blocks(standard_input):
@@ -102,10 +101,10 @@ def _live(arguments: argparse.Namespace) -> None:
                 os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
-def register(commands: Commands, model: argparse.ArgumentParser) -> None:
+def register(commands: Commands, model: Parser) -> None:
     live = commands.add_parser("live", parents=[model], help="speak, and be heard at once in another voice")
     voice = live.add_mutually_exclusive_group(required=True)
-    voice.add_argument("--speaker", action=Once, metavar="ID", help="the voice; `voicegrad speakers` lists them")
+    voice.add_argument("--speaker", metavar="ID", help="the voice; `voicegrad speakers` lists them")
     voice.add_argument(
         "--reference",
         type=Path,
@@ -124,8 +123,7 @@ def register(commands: Commands, model: argparse.ArgumentParser) -> None:
         metavar="D",
         help="also play what goes out on this device, or the default one, to hear yourself while sending to a cable",
     )
-    # These were short for --model before there was a --monitor.
-    live.add_argument("--m", "--mo", dest="model", help=argparse.SUPPRESS)
+    live.add_argument("--real-voice-key", action="store_true", help="let the key r send your real voice")
     live.add_argument("--sample-rate", type=int, default=48_000, metavar="HZ", help="of both (default: 48000)")
     live.add_argument("--pitch-shift", type=float, default=0.0, metavar="SEMITONES", help="from -12 to 12")
     live.add_argument("--seed", type=int, metavar="N", help="the same seed gives the same audio")

@@ -10,22 +10,27 @@ if TYPE_CHECKING:
     from ...audio.mel import Samples
     from ...conversion.live.stream import Stream
 
-KEYS = "Keys: n or p, the next or previous voice; + or -, the pitch; m, mute; r, your real voice; q, quit."
 _VOICE = {"n": 1, "right": 1, "p": -1, "left": -1}
 _PITCH = {"+": 1, "=": 1, "up": 1, "-": -1, "_": -1, "down": -1}
 _FADE = 0.01  # seconds
 
 
 class Desk:
-    def __init__(self, stream: "Stream", voices: list[tuple[str, Any]], chosen: int, pitch: float) -> None:
+    def __init__(
+        self, stream: "Stream", voices: list[tuple[str, Any]], chosen: int, pitch: float, real_voice_key: bool = False
+    ) -> None:
         """`voices` are names, each with what `set_voice` takes."""
         self.stream, self.voices, self.chosen, self.pitch = stream, voices, chosen, pitch
-        self.muted = self.real = False
+        self.real_voice_key, self.muted, self.real = real_voice_key, False, False
         self._gains = {"heard": 1.0, "converted": 1.0, "real": 0.0}
+
+    def keys(self) -> str:
+        real = "r, your real voice; " * self.real_voice_key
+        return f"Keys: n or p, the next or previous voice; + or -, the pitch; m, mute; {real}q, quit."
 
     def press(self, key: str) -> None:
         self.muted ^= key == "m"
-        self.real ^= key == "r"
+        self.real ^= key == "r" and self.real_voice_key
         if key in _VOICE or key in _PITCH:
             self.chosen = (self.chosen + _VOICE.get(key, 0)) % len(self.voices)
             self.pitch = min(max(self.pitch + _PITCH.get(key, 0), -12), 12)

@@ -17,7 +17,7 @@ from ...networks.acoustic.model import AcousticModel
 from ...networks.acoustic.pitch import Pitch, pitch_input, to_scale, usual_range
 from ...networks.acoustic.speakers import VOICE_WIDTH, Conditioning, SpeakerTable
 from ...networks.bundle import Networks
-from ...networks.voices import LearnedVoice, signature, trained_voices
+from ...networks.voices import trained_voices
 from ..engine import Engine
 from ..postfilter import postfilter
 from .kernel_fit import kernel_row
@@ -113,8 +113,8 @@ def _descend(
     return torch.cat([learning.detach(), row[:, size:]], dim=-1)
 
 
-def learn(engine: Engine, passage: Passage, plain: Networks) -> LearnedVoice:
-    """Call it inside `engine.running()`. `plain` is what the engine was made from, since its own cannot learn."""
+def learn(engine: Engine, passage: Passage, plain: Networks) -> tuple[Tensor, Tensor]:
+    """A voice's row and pitch range. `plain` is what the running engine was made from, since its own cannot learn."""
     row, pitch_range, examples = first_estimate(engine, passage)
     share, log_ridge = (float(np.interp(passage.room, _ROOMS, ends)) for ends in (_RATE_SHARES, _LOG_RIDGES))
     with torch.inference_mode(False), torch.enable_grad():
@@ -129,5 +129,4 @@ def learn(engine: Engine, passage: Passage, plain: Networks) -> LearnedVoice:
     voice, looseness = _told(engine.networks.speakers, row), 10 ** (log_ridge - _LOG_RIDGES[0])
     row = torch.cat([row, kernel_row(engine.networks, voice, examples, looseness)], dim=-1)
     # It is rounded as a checkpoint rounds it, so that saving changes nothing.
-    row, pitch_range = (tensor.half().float().cpu() for tensor in (row[0], pitch_range))
-    return LearnedVoice(passage.seconds, row, pitch_range, signature(plain), passage.wave.flatten().half().float())
+    return row[0].half().float().cpu(), pitch_range.half().float().cpu()

@@ -19,16 +19,26 @@ from ..analysis.people import STRANGERS, Voices, times
 from ..analysis.recording import Recording, analyse, source_mel
 from ..analysis.separation import separate
 from ..engine import Engine
+from ..spans import Between, check_within, spans_of
 from .bandwidth_extension import extend
 from .faults import CLIPPED, NARROW, bandwidth, clipped_share
 from .voice_files import holds_a_voice, read_voice
 
 LEAST_SECONDS, MOST_SECONDS = 2, 90  # of speech
 SEARCHED_SECONDS = 600  # of a reference, from its start
+WAYS_TO_CHOOSE = (
+    " In learn_voice, between=(start, end) picks a stretch, and people=1 says that it is all one person."
+    " `voicegrad learn-voice` takes them as --between START END and --people 1."
+)
 _SECOND = SAMPLE_RATE / HOP  # frames
 _STRETCH = 20 * SAMPLE_RATE  # samples that are analysed at once
 _WINDOW = 95  # frames over which speech is told from music: 1.5 s
 _PAUSE = 10  # frames of a pause that are kept on each side of speech
+
+
+class Stretch(NamedTuple):
+    start: int  # in samples, through the recordings end to end
+    wave: Samples
 
 
 class Passage(NamedTuple):
@@ -47,18 +57,25 @@ def listed(reference: Source | Sequence[Source]) -> Sequence[Source]:
     return cast(Sequence[Source], reference if several else [reference])
 
 
-def read_reference(reference: Source | Sequence[Source]) -> list[Samples]:
-    """The first SEARCHED_SECONDS of one recording or several. A voice file gives the speech that it carries."""
-    waves, left = [], SEARCHED_SECONDS * SAMPLE_RATE
-    for source in listed(reference):
-        if left > 0:
-            stored = read_voice(source).speech if holds_a_voice(source) else None
-            wave = read_timed(source, first=left / SAMPLE_RATE)[0] if stored is None else stored.numpy()
-            waves.append(wave[:left])
-            left -= len(waves[-1])
-    if not waves:
+def read_reference(reference: Source | Sequence[Source], between: Between = None) -> list[Stretch]:
+    """The first SEARCHED_SECONDS of one recording or several, or of the spans `between`.
+
+    A voice file gives the speech that it carries.
+    """
+    spans, found, start, left = spans_of(between), [], 0, SEARCHED_SECONDS * SAMPLE_RATE
+    if not (sources := listed(reference)):
         raise AudioError("Found 0 seconds of speech: the list of references is empty.")
-    return waves
+    stop = min(spans[-1][1], spans[-1][0] + SEARCHED_SECONDS)
+    for source in sources:
+        if (wanted := stop - start / SAMPLE_RATE) > 0:
+            wave = read_voice(source).speech.numpy() if holds_a_voice(source) else read_timed(source, first=wanted)[0]
+            for first, last in np.clip(np.array(spans) * SAMPLE_RATE - start, 0, len(wave)).astype(int).tolist():
+                if len(part := wave[first:last][:left]):
+                    found.append(Stretch(start + first, part))
+                    left -= len(part)
+            start += len(wave)
+    check_within(spans, start / SAMPLE_RATE, "the reference")
+    return found
 
 
 def _windows(curve: np.ndarray) -> np.ndarray:
@@ -111,22 +128,22 @@ def _speech_in(engine: Engine, wave: Samples, start: int) -> _Frames:
     return _Frames(mel, clean, *recording.pitch, *flags, levelled, clipped, room, place).where(kept)
 
 
-def _one_person(engine: Engine, frames: _Frames, several: bool) -> tuple[_Frames, list[str]]:
-    """The frames of whoever speaks most, and a word on any others."""
+def _check_one_person(engine: Engine, frames: _Frames, several: bool) -> None:
+    """Whoever speaks most may not be the one who agreed, so there is no safe guess."""
     speech, power = frames.speech.numpy(), frames.wave.square().mean(-1).numpy()
-    if not engine.networks.diarizer or not speech.any():
-        return frames, []
+    if not engine.networks.diarizer:
+        return
     people = Voices(engine, frames.heard, speech, power).estimated(STRANGERS)
     if people.count == 1:
-        return frames, []
-    main, seconds = np.bincount(people.who[speech]).argmax(), frames.place.numpy() / _SECOND
-    spoken = np.flatnonzero(speech)
-    runs = np.split(spoken, np.flatnonzero(np.diff(people.who[spoken] == main)) + 1)
-    others = [(seconds[run[0]], seconds[run[-1]], 1) for run in runs if people.who[run[0]] != main]
-    return frames.where(people.who == main), [
-        f"More than one person speaks in the reference, so the voice is that of the one who speaks most. Left out"
-        f"{', counting through the clips end to end' * several}: {times(others)}."
-    ]
+        return
+    spoken, seconds = np.flatnonzero(speech), frames.place.numpy() / _SECOND
+    runs = np.split(spoken, np.flatnonzero(np.diff(people.who[spoken])) + 1)
+    turns = [(seconds[run[0]], seconds[run[-1]], people.who[run[0]]) for run in runs]
+    each = (f"one at {times([turn for turn in turns if turn[2] == person])}" for person in range(people.count))
+    raise AudioError(
+        f"{people.count} people seem to speak in the reference{', counting through the clips end to end' * several}: "
+        f"{'; '.join(each)}. Give only the speech of the one who agreed.{WAYS_TO_CHOOSE}"
+    )
 
 
 def _poor_sound(frames: _Frames, highest: float) -> list[str]:
@@ -144,26 +161,34 @@ def _poor_sound(frames: _Frames, highest: float) -> list[str]:
     return found
 
 
-def gather_speech(engine: Engine, waves: Sequence[Samples], most: float = MOST_SECONDS, again: bool = False) -> Passage:
-    """About the first `most` seconds of one person's speech in some recordings, joined.
+def gather_speech(
+    engine: Engine,
+    stretches: Sequence[Stretch],
+    most: float = MOST_SECONDS,
+    one_person: bool = False,
+    again: bool = False,
+) -> Passage:
+    """About the first `most` seconds of speech, joined.
 
-    What would mislead is told in warnings, unless this is a voice's own speech `again`.
+    It is refused if several people speak, unless it is known to be `one_person`'s. Poor sound is told in warnings.
+    A voice's own speech, `again`, has had those checks.
     """
-    found, start = list[_Frames](), 0
-    for part in (part for wave in waves for part in np.array_split(wave, -(-len(wave) // _STRETCH))):
-        if sum(int(each.speech.sum()) for each in found) < most * _SECOND:
-            found.append(_speech_in(engine, part, start))
-        start += len(part)
-    frames, faults = _Frames(*map(torch.cat, zip(*found, strict=True))), list[str]()
-    if not again:
-        frames, faults = _one_person(engine, frames, len(waves) > 1)
-    if (seconds := int(frames.speech.sum()) / _SECOND) < (LEAST_SECONDS / 2 if again else LEAST_SECONDS):
+    found = list[_Frames]()
+    for start, wave in stretches:
+        for part in np.array_split(wave, -(-len(wave) // _STRETCH)):
+            if sum(int(each.speech.sum()) for each in found) < most * _SECOND:
+                found.append(_speech_in(engine, part, start))
+            start += len(part)
+    if (seconds := sum(int(each.speech.sum()) for each in found) / _SECOND) < LEAST_SECONDS / (2 if again else 1):
         raise AudioError(
-            f"Found {int(10 * seconds) / 10} seconds of speech{' by one person' * bool(faults)} in the reference, "
-            f"and a voice needs at least {LEAST_SECONDS}. Silence, music and whispers don't count."
+            f"Found {int(10 * seconds) / 10} seconds of speech in the reference, and a voice needs at least "
+            f"{LEAST_SECONDS}. Silence, music and whispers don't count."
         )
+    frames = _Frames(*map(torch.cat, zip(*found, strict=True)))
+    if not (one_person or again):
+        _check_one_person(engine, frames, len(stretches) > 1)
     highest = bandwidth(frames.wave.flatten().numpy())
-    for fault in [] if again else faults + _poor_sound(frames, highest):
+    for fault in [] if again else _poor_sound(frames, highest):
         warnings.warn(fault, VoiceGradWarning, stacklevel=3)
     room = float(frames.room[frames.speech].double().mean())
     mel, pitch = frames.clean, Pitch(frames.f0, frames.voicing)

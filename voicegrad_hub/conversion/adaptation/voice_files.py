@@ -4,8 +4,7 @@ import os
 from contextlib import suppress
 
 from ...audio.decoding.sources import Source, name_of, opened
-from ...networks.voice_file import HEAD, MOST_BYTES, SUFFIX, is_voice, parse_voice
-from ...networks.voices import LearnedVoice
+from ...networks.voice_file import HEAD, MOST_BYTES, SUFFIX, StoredVoice, is_voice, parse_voice
 from ...support.errors import AudioError, VoiceGradError
 
 
@@ -28,7 +27,7 @@ def holds_a_voice(source: Source) -> bool:
     return False
 
 
-def read_voice(source: Source) -> LearnedVoice:
+def read_voice(source: Source) -> StoredVoice:
     name = name_of(source).replace("the audio", "file")
     if not _is_file(source):
         raise VoiceGradError(f"A voice is loaded from a path, bytes or a binary file, not {type(source).__name__}.")
@@ -38,4 +37,4 @@ def read_voice(source: Source) -> LearnedVoice:
         raise VoiceGradError(
             f"Cannot read the voice {name}: {str(getattr(error, 'strerror', error)).lower()}."
         ) from error
-    return LearnedVoice(**parse_voice(content, name))
+    return parse_voice(content, name)

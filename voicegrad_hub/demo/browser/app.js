@@ -12,10 +12,11 @@ export async function start(element, root, given) {
   const worklet = URL.createObjectURL(await (await fetch(new URL("worklet.js", import.meta.url))).blob());
   const server = new Server(root, given.jobs);
   const hint = `Record, or drop a sound or video file here. Up to ${given.seconds} s.`;
-  const speech = new ClipBox($("#recording"), { ...given, hint, worklet, changed: () => ($("#start-only").hidden = true) });
+  const panel = settingsPanel($, given.samplers);
+  const changed = () => [($("#start-only").hidden = true), panel.expect(speech.file)];
+  const speech = new ClipBox($("#recording"), { ...given, hint, worklet, changed });
   let live, running;
   const choice = new VoiceChoice($, server, given, worklet, () => live?.follow());
-  const readSettings = settingsPanel($, given.samplers);
   live = new Live($("#live"), server, given.live, worklet, choice);
 
   function report(words, done, bad = false) {
@@ -28,7 +29,7 @@ export async function start(element, root, given) {
   async function convert(startOnly = false) {
     running?.abort();
     const own = (running = new AbortController());
-    const [{ file }, { settings, words }] = [speech, readSettings()];
+    const [{ file }, { settings, words }] = [speech, panel.read()];
     let [answer, voice, trouble] = [];
     [$("#convert").textContent, $("#start-only").hidden] = ["Cancel", true];
     report("Preparing…");
@@ -46,6 +47,7 @@ export async function start(element, root, given) {
     finish(trouble?.message ?? "", Boolean(trouble));
     $("#start-only").hidden = !trouble?.answer?.too_long;
     if (trouble) return $("#message").scrollIntoView({ block: "center" });
+    if (answer.background) words.push("background kept");
     const card = showResult($("#results"), answer, file.name, voice, startOnly ? [...words, `first ${given.seconds} s`] : words);
     card.querySelector("a").scrollIntoView({ block: "nearest" });
     card.querySelector("h3").scrollIntoView({ block: "nearest" });

@@ -21,22 +21,27 @@ export function settingsPanel($, samplers) {
   $("#level button").onclick = reset;
   reset();
 
+  // Until the visitor chooses, the server keeps a video's background, and the tick shows that.
+  let backgroundChosen = false;
+  $("#background").onchange = () => (backgroundChosen = true);
+  const expect = (file) => backgroundChosen || ($("#background").checked = Boolean(file?.type.startsWith("video/")));
+
   // Gives the settings, and a few words for each that tells this result from another.
-  return () => {
+  function read() {
     const { name, about_bnf } = chosen();
     const settings = { sampler: name, start_level: level.valueAsNumber, seed: $("#seed").valueAsNumber || 0 };
     if (about_bnf) settings.bnf = $("#bnf").checked;
-    if (name === "fast") Object.assign(settings, { intonation: $("#intonation").value, pitch_shift: $("#shift").valueAsNumber || 0 });
-    if ($("#background").checked) settings.background = "keep";
+    if (name === "fast") Object.assign(settings, { intonation: $("#intonation").value || null, pitch_shift: $("#shift").valueAsNumber || 0 });
+    if (backgroundChosen) settings.background = $("#background").checked ? "keep" : "drop";
     const words = [
       name,
       `L′ ${settings.start_level}`,
       settings.bnf === false && "no BNF",
-      settings.intonation && settings.intonation !== "source" && `${settings.intonation} intonation`,
+      settings.intonation && `${settings.intonation} intonation`,
       settings.pitch_shift && `pitch ${settings.pitch_shift > 0 ? "up" : "down"} ${Math.abs(settings.pitch_shift)}`,
       settings.seed && `seed ${settings.seed}`,
-      settings.background && "background kept",
     ];
     return { settings, words: words.filter(Boolean) };
-  };
+  }
+  return { read, expect };
 }

@@ -58,13 +58,14 @@ export class VoiceChoice {
   async learn(file) {
     tell(this.message, "Learning the voice…");
     try {
-      const { blob, seconds, notices } = await this.server.run("learn", [file], { agreed: true });
+      const { blob, seconds, recorded, notices } = await this.server.run("learn", [file], { agreed: true });
       const name = file.name.replace(/\.\w+$/, "");
       if (file === this.box.file) {
         this.learned = true;
         URL.revokeObjectURL(this.$("#save-voice").href);
         Object.assign(this.$("#save-voice"), { href: URL.createObjectURL(blob), download: `${name}.voice` });
-        this.show([`Learned from ${Math.round(seconds)} s of speech. Its file holds that speech too.`, ...notices].join("\n"));
+        const holds = recorded ? "that speech too" : "none of that recording";
+        this.show([`Learned from ${Math.round(seconds)} s of speech. Its file holds ${holds}.`, ...notices].join("\n"));
       }
       return { name: `your voice (${name})`, stem: name, file: blob, notices };
     } catch (error) {

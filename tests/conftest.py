@@ -15,7 +15,7 @@ import browsers
 from helpers import tiny_architecture
 from stand_in_hub import StandInHub
 from voicegrad_hub import VoiceGrad, examples
-from voicegrad_hub.audio.decoding.reading import read
+from voicegrad_hub.audio.reading import read
 from voicegrad_hub.networks.acoustic.content import ContentEncoder
 from voicegrad_hub.networks.bundle import Networks
 from voicegrad_hub.networks.config import FORMAT_VERSION, Config, Voice

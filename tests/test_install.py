@@ -16,7 +16,7 @@ from huggingface_hub import SpaceCard
 
 from helpers import ROOT, TEXT, cer, serving
 from voicegrad_hub import examples
-from voicegrad_hub.audio.decoding.reading import read
+from voicegrad_hub.audio.reading import read
 
 
 def run(*command, cwd):

@@ -12,8 +12,10 @@ import torch
 from torch import Tensor
 
 from . import examples
-from .audio.decoding.reading import MAX_SECONDS, Source, read, reading
+from .audio.limits import MAX_SECONDS
 from .audio.mel import N_MELS, SAMPLE_RATE, Samples
+from .audio.reading import read, reading
+from .audio.sources import Source
 from .audio.speech_level import standardise
 from .conversion import whole
 from .conversion.adaptation.learning import learn

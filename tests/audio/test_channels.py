@@ -9,8 +9,7 @@ import torch
 
 from helpers import RATE, encode
 from voicegrad_hub import VoiceGradError, VoiceGradWarning
-from voicegrad_hub.audio.decoding.containers.content import Spliced
-from voicegrad_hub.audio.decoding.reading import read, reading
+from voicegrad_hub.audio.reading import read, reading
 from voicegrad_hub.audio.writing import FORMATS, write
 
 pytestmark = pytest.mark.filterwarnings("error::voicegrad_hub.VoiceGradWarning")
@@ -49,13 +48,12 @@ def test_each_channel_keeps_its_place(tmp_path, suffix, channels):
     assert spectra.argmax(0) == pytest.approx(20 * (2 + np.arange(channels)), abs=2)
 
 
-def test_joined_parts_take_the_highest_rate_and_the_most_channels():
-    parts = [io.BytesIO(), io.BytesIO()]
-    soundfile.write(parts[0], tones(1, RATE), RATE, format="WAV")
-    soundfile.write(parts[1], tones(2), 48_000, format="WAV")
-    samples, rate = as_recorded(b"".join(part.getvalue() for part in parts))
-    assert rate == 48_000
-    np.testing.assert_allclose(samples, np.r_[tones(1).repeat(2, 1), tones(2)], atol=2e-3)
+def test_joined_parts_take_the_highest_rate_and_the_most_channels(tmp_path):
+    write(one := tmp_path / "one.mp3", tones(1, RATE), RATE)
+    write(two := tmp_path / "two.mp3", tones(2), 48_000)
+    samples, rate = as_recorded(one.read_bytes() + two.read_bytes())
+    assert rate == 48_000 and samples.shape == (pytest.approx(48_000, rel=0.2), 2)
+    assert np.array_equal(*samples[:20_000].T) and not np.array_equal(*samples[-20_000:].T)
 
 
 def test_an_array_is_copied_scaled_and_resampled():
@@ -81,15 +79,12 @@ def test_a_batch_of_clips_is_refused_and_real_channels_are_not(man, woman):
 
 
 @pytest.mark.parametrize(("container", "codec"), [("wav", "pcm_s16le"), ("mp3", "libmp3lame")])
-def test_ctrl_c_inside_a_decoder_is_not_taken_for_the_end_of_the_file(man, tmp_path, monkeypatch, container, codec):
-    path, whole, pressed = encode(tmp_path / "in", man, container, codec), Spliced.readinto, []
+def test_ctrl_c_in_a_files_own_read_is_not_taken_for_its_end(man, tmp_path, container, codec):
+    class Interrupted(io.BytesIO):
+        def read(self, count=-1):
+            if self.tell() > 20_000:
+                raise KeyboardInterrupt
+            return super().read(min(count, 9999))
 
-    def interrupted(self, buffer):
-        if self.tell() > path.stat().st_size / 2 and not pressed:
-            pressed.append(True)
-            raise KeyboardInterrupt
-        return whole(self, buffer)
-
-    monkeypatch.setattr(Spliced, "readinto", interrupted)
     with pytest.raises(KeyboardInterrupt):
-        read(path)
+        read(Interrupted(encode(tmp_path / "in", man, container, codec).read_bytes()))

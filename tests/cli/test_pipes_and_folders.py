@@ -10,7 +10,7 @@ import pytest
 import soundfile
 
 from voicegrad_hub import VoiceGrad, examples
-from voicegrad_hub.audio.decoding.reading import read
+from voicegrad_hub.audio.reading import read
 from voicegrad_hub.audio.writing import write
 from voicegrad_hub.cli import main
 from voicegrad_hub.conversion.result import Conversion
@@ -90,7 +90,7 @@ def test_a_wrong_header_that_loses_nothing_is_no_error(folder, man, capsys):
     content = bytearray((folder / "short.wav").read_bytes())
     content[40:44] = (32_000).to_bytes(4, "little")
     (folder / "short.wav").write_bytes(content)
-    assert convert("short.wav") == 0 and "all were read" in capsys.readouterr().err
+    assert convert("short.wav") == 0 and "all read" in capsys.readouterr().err
 
 
 def test_a_name_that_was_made_up_replaces_no_file(folder, capsys):

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from films import film, pictures
 from helpers import RATE, TEXT, cer, decibels, lag, median_pitch, resampled, semitones
 from voicegrad_hub import VoiceGradError, VoiceGradWarning, cli, examples
-from voicegrad_hub.audio.decoding.reading import read
+from voicegrad_hub.audio.reading import read
 from voicegrad_hub.audio.speech_level import speech_rms
 from voicegrad_hub.conversion.spans import spans_of
 from voicegrad_train.corpus import augment, music

@@ -16,7 +16,7 @@ import browsers
 from films import film, pictures
 from helpers import HOSTILE, LIVE, PAPER_CHECKPOINT, RATE, TEXT, app, cer, encode, median_pitch, resampled, semitones
 from voicegrad_hub import examples
-from voicegrad_hub.audio.decoding.reading import read
+from voicegrad_hub.audio.reading import read
 
 SECONDS = 9
 COMMAND = ("-m", "voicegrad_hub.cli", "demo", f"--max-seconds={SECONDS}", "--max-megabytes=2")

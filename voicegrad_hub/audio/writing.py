@@ -13,7 +13,8 @@ import soxr
 
 from ..support.errors import AudioError, VoiceGradWarning
 from ..support.files import replacing
-from .decoding.limits import MAX_CHANNELS
+from .containers import open_media
+from .limits import MAX_CHANNELS
 from .mel import SAMPLE_RATE, Samples
 
 if TYPE_CHECKING:
@@ -56,14 +57,7 @@ def check_format(path: Path, formats: Sequence[str] = FORMATS) -> None:
 
 def is_converted(path: Path) -> bool:
     """Whether a file carries our tag."""
-    import av
-
-    options = {"format_whitelist": "flac,matroska,mov,mp3,ogg,wav", "protocol_whitelist": "none"}
-    with (
-        suppress(OSError, ValueError, av.FFmpegError),
-        path.open("rb") as file,
-        av.open(file, container_options=options, metadata_errors="ignore") as container,
-    ):
+    with suppress(OSError, AudioError), path.open("rb") as file, open_media(file) as container:
         return any(TAG in part.metadata.values() for part in (container, *container.streams))
     return False
 

@@ -7,8 +7,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
-from ..audio.decoding.reading import Sound
 from ..audio.mel import Samples
+from ..audio.reading import Sound
 from ..audio.video.footage import Footage, no_pictures
 from ..audio.video.remuxing import VIDEO_FORMATS, VIDEO_RATE, is_video, write_video
 from ..audio.writing import FORMATS, check_format, write

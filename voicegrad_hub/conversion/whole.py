@@ -7,8 +7,8 @@ from itertools import pairwise
 import numpy as np
 import torch.nn.functional as F
 
-from ..audio.decoding.reading import Sound
 from ..audio.mel import HOP, MEL_FLOOR, SAMPLE_RATE, Samples
+from ..audio.reading import Sound
 from ..audio.speech_level import frame_power
 from .analysis.recording import analyse
 from .analysis.separation import separate

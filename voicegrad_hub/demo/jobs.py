@@ -11,8 +11,8 @@ from typing import Any
 import gradio as gr
 
 from .. import VoiceGradError
-from ..audio.decoding.reading import reading
 from ..audio.mel import Samples
+from ..audio.reading import reading
 from ..conversion.result import Conversion
 from ..examples import MAN, WOMAN
 from .notices import catching

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .. import VoiceGrad, VoiceGradError
-from ..audio.decoding.reading import read_timed, reading
 from ..audio.mel import SAMPLE_RATE
+from ..audio.reading import read_timed, reading
 from ..audio.writing import write
 from ..conversion.adaptation.reference import MOST_SECONDS, WAYS_TO_CHOOSE
 from ..conversion.adaptation.voice_files import holds_a_voice

@@ -36,7 +36,8 @@ class LearnedVoice:
     def of(cls, stored: StoredVoice, say: "Callable[[LearnedVoice], Tensor]") -> "LearnedVoice":
         """`say` makes the sentences, where the file has a recording in their place."""
         seconds, made_for, recorded, pitch_range, row, speech = stored
-        return cls(seconds, row, pitch_range, made_for, *((speech, say) if recorded else (None, speech)), recorded)
+        recording, sentences = (speech, say) if recorded else (None, speech)
+        return cls(seconds, row, pitch_range, made_for, recording, sentences, recorded)
 
     def save(self, path: str | os.PathLike[str], keep_speech: bool | None = None) -> None:
         """Write a .voice file for `VoiceGrad.load_voice`, with speech from which other weights can learn it again.

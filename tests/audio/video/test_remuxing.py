@@ -10,7 +10,7 @@ import pytest
 
 import films
 from voicegrad_hub import VoiceGradError, VoiceGradWarning, examples
-from voicegrad_hub.audio.decoding.reading import reading
+from voicegrad_hub.audio.reading import reading
 from voicegrad_hub.audio.video import remuxing
 from voicegrad_hub.audio.video.footage import Footage
 from voicegrad_hub.audio.video.remuxing import VIDEO_FORMATS, check_video, write_video
@@ -54,7 +54,7 @@ def test_pictures_subtitles_and_chapters_are_carried_over_and_no_title_is(tmp_pa
         assert file.streams.audio[0].channels == 2
 
 
-@pytest.mark.filterwarnings("ignore:.*missing at 1.0 to 1.3 s")
+@pytest.mark.filterwarnings("ignore:.*missing in places, and 0.3")
 @pytest.mark.parametrize("suffix", [".mp4", ".mkv"])
 @pytest.mark.parametrize(
     ("given", "rate", "options"),

@@ -10,8 +10,8 @@ import torch
 
 from helpers import HOSTILE, RATE, SECOND_GENERATION, TEXT, cer, median_pitch, semitones
 from voicegrad_hub import VoiceGrad, VoiceGradError, examples
-from voicegrad_hub.audio.decoding.reading import read
 from voicegrad_hub.audio.mel import cosines
+from voicegrad_hub.audio.reading import read
 from voicegrad_hub.conversion.adaptation import reference
 from voicegrad_train.corpus import augment
 from voicegrad_train.evaluation import judges

@@ -11,8 +11,9 @@ import soxr
 from numpy.random import Generator
 from scipy import signal
 
-from voicegrad_hub.audio.decoding.reading import find_recordings, read
+from voicegrad_hub.audio.folders import find_recordings
 from voicegrad_hub.audio.mel import SAMPLE_RATE, Samples
+from voicegrad_hub.audio.reading import read
 from voicegrad_hub.audio.speech_level import speech_rms
 from voicegrad_hub.support.errors import AudioError, VoiceGradError
 

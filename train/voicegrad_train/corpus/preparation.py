@@ -13,7 +13,7 @@ from typing import TypeVar
 import torch
 from tqdm import tqdm
 
-from voicegrad_hub.audio.decoding.reading import find_recordings
+from voicegrad_hub.audio.folders import find_recordings
 from voicegrad_hub.hub.whisper import load_content_encoder
 from voicegrad_hub.networks.acoustic.content import ContentEncoder
 from voicegrad_hub.networks.config import Architecture

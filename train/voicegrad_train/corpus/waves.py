@@ -9,9 +9,9 @@ import numpy as np
 import soxr
 from numpy.random import Generator
 
-from voicegrad_hub.audio.decoding.reading import read
 from voicegrad_hub.audio.folders import find_recordings
 from voicegrad_hub.audio.mel import SAMPLE_RATE, Samples
+from voicegrad_hub.audio.reading import read
 from voicegrad_hub.audio.speech_level import standardise
 from voicegrad_hub.support.errors import AudioError, VoiceGradError, VoiceGradWarning
 

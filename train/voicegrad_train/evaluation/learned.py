@@ -11,8 +11,8 @@ import numpy as np
 from tqdm import tqdm
 
 from voicegrad_hub import VoiceGradError, VoiceGradWarning
-from voicegrad_hub.audio.decoding.reading import read
 from voicegrad_hub.audio.mel import SAMPLE_RATE, Samples
+from voicegrad_hub.audio.reading import read
 from voicegrad_hub.audio.speech_level import speech_rms
 from voicegrad_hub.conversion.adaptation.voice_files import read_voice
 from voicegrad_hub.hub.card import columns_table

@@ -13,8 +13,8 @@ import soxr
 from tqdm import tqdm
 
 from voicegrad_hub import VoiceGrad, VoiceGradError, VoiceGradWarning
-from voicegrad_hub.audio.decoding.reading import read
 from voicegrad_hub.audio.mel import SAMPLE_RATE, Samples
+from voicegrad_hub.audio.reading import read
 from voicegrad_hub.networks.voices import LearnedVoice
 
 from . import judges

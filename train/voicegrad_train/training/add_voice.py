@@ -11,8 +11,9 @@ from pathlib import Path
 import torch
 
 from voicegrad_hub import VoiceGrad, examples
-from voicegrad_hub.audio.decoding.reading import find_recordings, read
+from voicegrad_hub.audio.folders import find_recordings
 from voicegrad_hub.audio.mel import HOP, SAMPLE_RATE
+from voicegrad_hub.audio.reading import read
 from voicegrad_hub.conversion.analysis.recording import analyse
 from voicegrad_hub.conversion.engine import Engine
 from voicegrad_hub.hub.checkpoint import read_checkpoint

@@ -12,13 +12,10 @@ from typing import IO, TYPE_CHECKING
 
 from ...support.errors import AudioError
 from ...support.files import path_of
+from ..containers import open_media
 
 if TYPE_CHECKING:
-    from av import VideoStream
     from av.container import InputContainer
-
-# FFmpeg's readers for files that hold their own pictures. Playlists and the like are not among them.
-_OPTIONS = {"format_whitelist": "asf,avi,flv,matroska,mov,mpeg,mpegts,ogg", "protocol_whitelist": "none"}
 
 
 class Footage:
@@ -29,16 +26,16 @@ class Footage:
         self._version = _version(file.stat()) if isinstance(file, Path) else None
 
     @classmethod
-    def of(cls, name: str, file: IO[bytes], start: int, offsets: Sequence[tuple[float, float]]) -> "Footage":
+    def of(cls, name: str, file: IO[bytes], offsets: Sequence[tuple[float, float]]) -> "Footage":
         """For an open file, which may be closed afterwards. One without a path is copied to a temporary file."""
         if isinstance(file, io.BytesIO):
-            return cls(name, file.getvalue()[start:], offsets)
-        if not start and (path := path_of(file)):
+            return cls(name, file.getvalue(), offsets)
+        if path := path_of(file):
             return cls(name, path, offsets)
         with ExitStack() as undo:
             with tempfile.NamedTemporaryFile(prefix="voicegrad-", delete=False) as copy:
                 undo.callback((path := Path(copy.name)).unlink, missing_ok=True)
-                file.seek(start)
+                file.seek(0)
                 shutil.copyfileobj(file, copy)
             weakref.finalize(footage := cls(name, path, offsets), undo.pop_all().close)
         return footage
@@ -46,31 +43,19 @@ class Footage:
     @contextmanager
     def opened(self) -> Iterator["InputContainer"]:
         """Its errors give a cause that the caller puts the output's name to."""
-        import av
-
-        with ExitStack() as stack:
-            file: IO[bytes]
+        try:
+            file: IO[bytes] = self.file.open("rb") if isinstance(self.file, Path) else io.BytesIO(self.file)
+        except OSError as error:
+            raise AudioError(f"{self.name}, which has the pictures, can no longer be opened") from error
+        with file:
+            if self._version and _version(os.fstat(file.fileno())) != self._version:
+                raise AudioError(f"{self.name}, which has the pictures, has changed since it was converted")
             try:
-                if isinstance(self.file, Path):  # by its descriptor, so that only the content decides the format
-                    descriptor = stack.enter_context(self.file.open("rb")).fileno()
-                    file = stack.enter_context(open(descriptor, "rb", closefd=False))
-                    if _version(os.fstat(descriptor)) != self._version:
-                        raise AudioError(f"{self.name}, which has the pictures, has changed since it was converted")
-                else:
-                    file = io.BytesIO(self.file)
-            except OSError as error:
-                raise AudioError(f"{self.name}, which has the pictures, can no longer be opened") from error
-            try:
-                options = {**_OPTIONS, "fflags": "+genpts"}  # AVI states only the order of decoding
-                container = stack.enter_context(av.open(file, "r", container_options=options, metadata_errors="ignore"))
-            except (av.FFmpegError, ValueError) as error:
+                container = open_media(file, fflags="+genpts")  # AVI states only the order of decoding
+            except AudioError as error:
                 raise no_pictures(self.name) from error
-            yield container
-
-
-def is_film(stream: "VideoStream") -> bool:
-    """An album's cover is also a stream of pictures."""
-    return not stream.disposition & type(stream.disposition).attached_pic
+            with container:
+                yield container
 
 
 def no_pictures(name: str) -> AudioError:

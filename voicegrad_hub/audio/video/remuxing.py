@@ -16,10 +16,11 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from ...support.errors import AudioError, VoiceGradWarning
+from ..containers import is_film
 from ..mel import Samples
 from ..writing import TAG, add_sound, creating, encoded, fitted, stored_rate
 from .edit_lists import HiddenFootage
-from .footage import Footage, is_film, no_pictures
+from .footage import Footage, no_pictures
 from .subtitles import Rewrite, add_subtitles
 
 if TYPE_CHECKING:

@@ -14,8 +14,8 @@ import numpy as np
 import torch
 
 from ... import examples
-from ...audio.decoding.reading import read
 from ...audio.mel import SAMPLE_RATE, Samples
+from ...audio.reading import read
 from ...networks.runtime.cpu_kernels import number_format
 
 SECONDS = 10

@@ -19,8 +19,8 @@ import soundfile
 import torch
 
 from ... import examples
-from ...audio.decoding.reading import read
 from ...audio.mel import SAMPLE_RATE
+from ...audio.reading import read
 from ...conversion import pipeline, whole
 from ...conversion.analysis.loudness import Dynamics
 from ...conversion.engine import Engine

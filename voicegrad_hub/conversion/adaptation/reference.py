@@ -10,8 +10,9 @@ import torch
 from numpy.lib.stride_tricks import sliding_window_view
 from torch import Tensor
 
-from ...audio.decoding.reading import Source, read_timed
 from ...audio.mel import HOP, SAMPLE_RATE, Samples
+from ...audio.reading import read_timed
+from ...audio.sources import Source
 from ...networks.acoustic.pitch import Pitch
 from ...support.errors import AudioError, VoiceGradWarning
 from ..analysis.curves import widen

@@ -3,7 +3,7 @@
 import os
 from contextlib import suppress
 
-from ...audio.decoding.sources import Source, name_of, opened
+from ...audio.sources import Source, name_of, opened
 from ...networks.voice_file import HEAD, MOST_BYTES, SUFFIX, StoredVoice, is_voice, parse_voice
 from ...support.errors import AudioError, VoiceGradError
 

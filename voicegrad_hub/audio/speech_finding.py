@@ -8,8 +8,8 @@ import soxr
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
-from ..mel import Samples
-from .timeline import Block
+from .decoding import Block
+from .mel import Samples
 
 FRAME_SECONDS = 0.02
 _RATE, _HOP, _WINDOW, _FFT = 8000, 160, 320, 512

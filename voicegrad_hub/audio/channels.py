@@ -5,9 +5,9 @@ from itertools import islice
 
 import numpy as np
 
-from ..mel import Samples
+from .decoding import Block
+from .mel import Samples
 from .speech_finding import FRAME_SECONDS, speaks, speech_evidence
-from .timeline import Block
 
 _QUIET = 1e-3  # of the loudest channel's energy
 _SAME, _COPY, _UNRELATED = 0.9, 0.9999, 0.3  # correlations

@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 
 from helpers import RATE, TEXT, cer, decibels, encode, resampled
 from voicegrad_hub import VoiceGradError
-from voicegrad_hub.audio.decoding.reading import read
+from voicegrad_hub.audio.reading import read
 from voicegrad_hub.audio.writing import FORMATS, TAG, write
 from voicegrad_train.evaluation import judges
 
@@ -25,7 +25,7 @@ def same_as_clean(model, woman):
     voice, errors = judges.voice_print([clean]), cer(clean, TEXT["woman"])
 
     def check(source, slack=0.0):
-        audio = model.convert(source, "bdl", seed=0).audio
+        audio = model.convert(source, "bdl", seed=0, sample_rate=RATE).audio
         assert abs(len(audio) - len(woman)) <= slack * RATE + 1
         assert np.abs(audio).max() < 1
         audio = audio * np.float32(10 ** ((decibels(clean) - decibels(audio)) / 20))
@@ -137,7 +137,7 @@ def test_any_length_rate_and_layout(model, woman, seconds, rate, gains, channels
     mono = resampled(woman[6000:], rate)[: round(seconds * rate)]
     channels = mono[:, None] * np.array(gains, np.float32)
     audio = model.convert((rate, channels.T if channels_first else channels), "bdl", seed=0).audio
-    assert len(audio) == round(len(mono) * RATE / rate)
+    assert len(audio) == round(len(mono) * max(RATE / rate, 1))
     assert np.abs(audio).max() < 1
     assert decibels(audio) == pytest.approx(decibels(mono * max(map(abs, gains))), abs=4)
 

@@ -12,21 +12,15 @@ from typing import IO, NamedTuple
 import numpy as np
 import soxr
 
-from ...support.errors import AudioError, LossWarning, VoiceGradError, VoiceGradWarning
-from ...support.files import path_of
-from ..folders import find_recordings
-from ..mel import SAMPLE_RATE, Samples
-from ..video.footage import Footage
-from .files import Recording
-from .interrupts import heeding_interrupts
+from ..support.errors import AudioError, LossWarning, VoiceGradError, VoiceGradWarning
+from ..support.files import path_of
+from .channels import looks_batched, mix
+from .decoding import Block, Recording, Report
 from .limits import MAX_CHANNELS, MAX_SECONDS, TooLong, check_length, check_rate
-from .mixing import looks_batched, mix
-from .report import Report
+from .mel import SAMPLE_RATE, Samples
 from .sources import Source, array_blocks, name_of, opened
 from .speech_finding import speech_evidence
-from .timeline import Block
-
-__all__ = ["MAX_SECONDS", "Sound", "Source", "find_recordings", "read", "read_timed", "reading"]
+from .video.footage import Footage
 
 _BLOCK = 1 << 18  # frames
 _DC_STEP = 1024  # samples
@@ -46,12 +40,12 @@ class _Mono(NamedTuple):
 class Sound:
     """A source that has been read and is still open. `wave` is what `read` gives, and `seconds` its exact length."""
 
-    def __init__(self, name: str, mono: _Mono, file: tuple[IO[bytes], int] | None) -> None:
+    def __init__(self, name: str, mono: _Mono, file: IO[bytes] | None) -> None:
         self.name, self.wave, self.seconds = name, mono.wave, mono.seconds
         self.rate, self.weights = mono.rate, mono.weights
         self._blocks, self._full_scale = mono.blocks, mono.full_scale
         self._file, self._offsets = file, mono.report.offsets
-        self.path, self.is_video = path_of(file[0]) if file else None, bool(self._offsets)
+        self.path, self.is_video = path_of(file) if file else None, bool(self._offsets)
 
     def as_recorded(self, rate: int) -> Samples:
         """(samples, channels), decoded straight into one new array. At `self.rate`, no sample is changed.
@@ -68,7 +62,7 @@ class Sound:
     def footage(self) -> Footage | None:
         """Where its pictures can be found later, if it has any."""
         with _naming(self.name):
-            return Footage.of(self.name, *self._file, self._offsets) if self._file and self._offsets else None
+            return Footage.of(self.name, self._file, self._offsets) if self._file and self._offsets else None
 
 
 def read(source: Source, max_seconds: float = MAX_SECONDS, track: int | None = None) -> Samples:
@@ -111,11 +105,10 @@ def reading(
                     )
                 sound = Sound(name, mono, None)
             else:
-                start = given.tell()
                 mono = _best_track(Recording(given, max_seconds), track, max_seconds, first)
-                sound = Sound(name, mono, (given, start))
-        if findings := mono.report.findings():
-            kind = LossWarning if mono.report.lost_sound else VoiceGradWarning
+                sound = Sound(name, mono, given)
+        if findings := mono.report.losses + mono.report.remarks:
+            kind = LossWarning if mono.report.losses else VoiceGradWarning
             warnings.warn(f"In {name}: {'; '.join(findings)}.", kind, stacklevel=4)
         yield sound
 
@@ -123,8 +116,7 @@ def reading(
 @contextmanager
 def _naming(name: str) -> Iterator[None]:
     try:
-        with heeding_interrupts():
-            yield
+        yield
     except AudioError as error:
         raise AudioError(f"Cannot read {name}: {error}.") from error.__cause__
     except OSError as error:
@@ -225,7 +217,8 @@ def _mono(blocks: Callable[[Report], Iterable[Block]], max_seconds: float) -> _M
     full_scale = 1.0
     if (peak := float(max(wave.max(), -wave.min()))) > 8:  # floats on an integer's scale
         wave /= (full_scale := 32768 if 256 < peak <= 40000 else peak)
-    return _Mono(wave, seconds, report, again, max(frames), mixes[max(mixes)], full_scale)
+    rate = max(frames, key=lambda rate: (frames[rate] > rate / 4, rate))  # damage may decode as a moment at any rate
+    return _Mono(wave, seconds, report, again, rate, mixes[max(mixes)], full_scale)
 
 
 def _remove_offset(wave: Samples) -> None:

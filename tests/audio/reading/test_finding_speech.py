@@ -6,7 +6,7 @@ import pytest
 from formats import heard, lag, made
 from helpers import RATE, decibels
 from voicegrad_hub import VoiceGradError
-from voicegrad_hub.audio.decoding.reading import read
+from voicegrad_hub.audio.reading import read
 
 LENGTH = 3 * RATE
 

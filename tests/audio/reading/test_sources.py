@@ -13,8 +13,8 @@ import torch
 from formats import made
 from helpers import RATE
 from voicegrad_hub import VoiceGradError, examples
-from voicegrad_hub.audio.decoding import sources
-from voicegrad_hub.audio.decoding.reading import read
+from voicegrad_hub.audio import sources
+from voicegrad_hub.audio.reading import read
 
 CONTENT = Path(examples.MAN).read_bytes()
 SAMPLES, OWN_RATE = soundfile.read(examples.MAN, dtype="float32")

@@ -12,11 +12,10 @@ from typing import IO, Any
 import numpy as np
 import torch
 
-from ...support.errors import AudioError
-from .containers.signatures import ANY_SIGNATURE, ID3
-from .files import check_start
-from .limits import check_length, check_rate
-from .timeline import Block
+from ..support.errors import AudioError
+from .containers import HEADER
+from .decoding import Block, Recording
+from .limits import TooLong, check_length, check_rate
 
 Source = (
     str
@@ -99,10 +98,9 @@ def _seekable(file: Any, max_seconds: float) -> Iterator[IO[bytes]]:
         raise AudioError('it must be opened for reading in binary mode, "rb"')
     can_seek = getattr(file, "seekable", bool)()
     if can_seek:
-        start = file.tell()
-        head = file.read(64)
-        file.seek(start if ANY_SIGNATURE.match(head) or ID3.match(head) else 0)
-    if can_seek and isinstance(getattr(file, "raw", file), io.BytesIO | io.FileIO):
+        start, head = file.tell(), file.read(64)
+        file.seek(start if HEADER.match(head) or head.startswith(b"ID3") else 0)
+    if can_seek and not file.tell() and type(getattr(file, "raw", file)) in (io.BytesIO, io.FileIO):
         try:
             yield file
         finally:
@@ -114,11 +112,20 @@ def _seekable(file: Any, max_seconds: float) -> Iterator[IO[bytes]]:
             if (size := size + copy.write(chunk)) > MAX_STREAM_BYTES:
                 raise AudioError(f"it is larger than a stream's limit of {MAX_STREAM_BYTES >> 30} GiB; give its path")
             if size >= check_at:
-                copy.seek(0)
-                check_start(copy, max_seconds)
+                _check_start(copy, max_seconds)
                 check_at = 2 * copy.seek(size)
         copy.seek(0)
         yield copy
+
+
+def _check_start(file: IO[bytes], max_seconds: float) -> None:
+    """Refuse a stream whose first bytes are already too long."""
+    try:
+        Recording(file, max_seconds)
+    except TooLong:
+        raise
+    except AudioError:
+        pass  # the rest may make sense of them
 
 
 def _samples(pair: object, max_seconds: float) -> tuple[float, np.ndarray]:

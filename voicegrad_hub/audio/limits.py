@@ -1,11 +1,10 @@
 """How much audio is accepted."""
 
-from ...support.errors import AudioError
+from ..support.errors import AudioError
 
 MAX_SECONDS = 4 * 3600
 MIN_RATE, MAX_RATE = 4_000, 384_000  # Hz
 MAX_CHANNELS = 32
-MAX_PARTS = 10_000  # files joined into one
 
 
 class TooLong(AudioError):

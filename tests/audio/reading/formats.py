@@ -8,7 +8,7 @@ import numpy as np
 import soundfile
 
 from helpers import RATE, resampled
-from voicegrad_hub.audio.decoding.reading import read
+from voicegrad_hub.audio.reading import read
 from voicegrad_hub.support.errors import VoiceGradWarning
 
 CODED = {
@@ -58,7 +58,7 @@ def heard(source, **options):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", VoiceGradWarning)
         wave = read(source, **options)
-    return wave, " ".join(str(each.message) for each in caught if each.category is VoiceGradWarning)
+    return wave, " ".join(str(each.message) for each in caught if issubclass(each.category, VoiceGradWarning))
 
 
 def lag(wave, original, start, seconds=0.5):

@@ -1,1 +1,0 @@
-"""All that turns bytes into samples. Start at `reading.py`."""

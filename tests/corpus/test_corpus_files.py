@@ -5,9 +5,9 @@ import os
 import pytest
 
 from voicegrad_hub.support.errors import VoiceGradError, VoiceGradWarning
-from voicegrad_hub.support.toml_files import read_toml
 from voicegrad_train.corpus.speakers import find_speakers
 from voicegrad_train.corpus.transcripts import read_transcripts
+from voicegrad_train.recipe import read_recipe
 
 pytestmark = pytest.mark.filterwarnings("error::voicegrad_hub.support.errors.VoiceGradWarning")
 
@@ -50,6 +50,7 @@ QUOTED = '"path"\t"text"\n"ann/a.wav"\t"""Well,"" she said,\ncafé"\n"bo/a.wav"\
     "content",
     [
         PLAIN.encode(),
+        PLAIN.encode("cp1252"),
         PLAIN.replace("path\ttext", " Path \t TEXT").encode("utf-8-sig"),
         PLAIN.replace("/", "\\").replace("\n", "\r\n").encode("utf-16"),
         PLAIN.replace("\n", "\r").encode("utf-16-be"),
@@ -57,7 +58,7 @@ QUOTED = '"path"\t"text"\n"ann/a.wav"\t"""Well,"" she said,\ncafé"\n"bo/a.wav"\
         ("My corpus\t\n\n" + PLAIN.replace("\n", "\t\n\t\n")).encode(),
         *(QUOTED.replace("\t", separator).encode() for separator in "\t,;"),
     ],
-    ids=range(9),
+    ids=range(10),
 )
 def test_transcripts_however_they_were_saved(tmp_path, content):
     (corpus(tmp_path, "ann", "bo") / "transcripts.tsv").write_bytes(content)
@@ -72,13 +73,12 @@ def test_a_quotation_that_runs_over_two_rows_stays_two_rows(tmp_path):
 def test_what_is_wrong_with_transcripts_is_named(tmp_path):
     assert read_transcripts(corpus(tmp_path, "ann", "bo")) == {}
     file = tmp_path / "transcripts.tsv"
-    for content, cause in (
-        (PLAIN.encode("cp1252"), "Line 2 .* Windows-1252"),
-        ((PLAIN + "cy/a.wav\tGone\n").encode(), "cy/a.wav on line 4"),
-    ):
-        file.write_bytes(content)
-        with pytest.warns(VoiceGradWarning, match=cause):
-            assert list(read_transcripts(tmp_path).values()) == list(TEXTS.values())
+    file.write_bytes((PLAIN + "cy/a.wav\tGone\n").encode())
+    with pytest.warns(VoiceGradWarning, match="cy/a.wav on line 4"):
+        assert list(read_transcripts(tmp_path).values()) == list(TEXTS.values())
+    file.write_bytes("path\ttext\nann/a.wav\tСъешь же ещё этих мягких французских булок\n".encode("cp1251"))
+    with pytest.raises(VoiceGradError, match="transcripts.tsv: .*Save it as UTF-8"):
+        read_transcripts(tmp_path)
     for text, cause in (
         ("ann/a.wav\tHello\n", "columns path and text"),
         ("path\ttext\na.wav\tHello\n", "name no recording"),
@@ -91,24 +91,36 @@ def test_what_is_wrong_with_transcripts_is_named(tmp_path):
             read_transcripts(tmp_path)
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-32"])
+STAGE = 'stages = [{ name = "a", kind = "tracker", steps = 1 }]\n'
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-32", "cp1252"])
 def test_a_recipe_from_windows(tmp_path, encoding):
-    (path := tmp_path / "a.toml").write_bytes("name = 'Zoë\\n'\r\n[data]\r\nvoices = 'my\\train'\r\n".encode(encoding))
-    assert read_toml(path, ["data.voices", "data.valid"]) == {"name": "Zoë\\n", "data": {"voices": "my/train"}}
+    text = STAGE + "voices = [{ id = 'Zoë' }]\n[data]\nvoices = 'my\\train'\n"
+    (path := tmp_path / "a.toml").write_bytes(text.replace("\n", "\r\n").encode(encoding))
+    assert (read_recipe(path).voices[0].id, read_recipe(path).data.voices) == ("Zoë", "my/train")
 
 
 @pytest.mark.parametrize(
-    ("content", "cause"),
+    ("text", "cause"),
     [
-        ("\nname = 'Zoë'".encode("cp1252"), "line 2 is not UTF-8.*code page"),
-        (b'\nvoices = "C:\\Users\\me"\n', "line 2 .*Windows path with /"),
-        (b'voices = "corpus\\"', "Windows path with /"),
-        (b'voices = "corpus\\train"', "voices is .*Windows path with /"),
-        ("voices = “corpus”".encode(), "straight quotes"),
-        *[(b"voices = 'D:\\corpus'", "Windows path on D:")] * (os.name != "nt"),
+        ('data.voices = "C:\\Users\\me"', "line 2.*Windows path with /"),
+        ('data.voices = "corpus\\"', "Windows path with /"),
+        ('data.crowd = ["corpus\\train"]', r"'data.crowd\[0\]' is .*Windows path with /"),
+        ("data.voices = “corpus”", "straight quotes"),
+        *[("data.voices = 'D:\\corpus'", "'data.voices' is .*no such drive")] * (os.name != "nt"),
+        ("data.share = 2", "'data.share' is 2: .*less than or equal to 1"),
+        ("data.voice = 'x'", "unknown key 'data.voice'"),
+        ("voices = [{ description = 'x' }]", r"the key 'voices\[0\].id' is missing"),
     ],
 )
-def test_what_is_wrong_with_a_recipe_is_named(tmp_path, content, cause):
-    (path := tmp_path / "a.toml").write_bytes(content)
+def test_what_is_wrong_with_a_recipe_is_named(tmp_path, text, cause):
+    (path := tmp_path / "a.toml").write_text(STAGE + text, "utf-8")
     with pytest.raises(VoiceGradError, match=cause):
-        read_toml(path, ["voices"])
+        read_recipe(path)
+
+
+def test_a_key_of_another_kind_of_stage_is_unknown(tmp_path):
+    (path := tmp_path / "a.toml").write_text(STAGE.replace("}", ", repulsion = 0.5 }"))
+    with pytest.raises(VoiceGradError, match=r"unknown key 'stages\[0\].repulsion'"):
+        read_recipe(path)

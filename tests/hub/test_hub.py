@@ -69,6 +69,11 @@ def test_a_wrong_config_is_refused_by_name(saved, change, message):
         VoiceGrad.from_pretrained(saved)
 
 
+def test_a_name_from_an_undecodable_folder_is_saved_and_loaded(tiny_model, tmp_path):
+    tiny_model(["caf\udce9"]).save_pretrained(tmp_path)
+    assert VoiceGrad.from_pretrained(tmp_path).speakers == ["caf\udce9"]
+
+
 def test_truncated_weights_are_refused_and_a_pickle_is_never_tried(saved):
     file = saved / "model.safetensors"
     torch.save(load_file(file), saved / "pytorch_model.bin")

@@ -56,12 +56,15 @@ def test_a_huge_model_is_refused_within_a_gibibyte(saved, tmp_path):
 @pytest.mark.parametrize(
     ("entry", "message"),
     [
-        ('"license": ' + "[" * 100_000, "nested too deeply"),
-        ('"license": ' + "[" * 500 + "]" * 500, "'license' must be of type str"),
-        ('"sessions": ' + "9" * 4000, "'sessions' must be from"),
+        ('"license": ' + "[" * 100_000, "not valid JSON"),
+        ('"license": ' + "[" * 500 + "]" * 500, "'license' is .*valid string"),
+        ('"sessions": ' + "9" * 4000, "'sessions' is .*less than"),
         ('"sessions": ' + "9" * 5000, "not valid JSON"),
-        ('"evaluation": {"rows": [{"mos": ' + "9" * 400 + "}]}", "mos' is too large"),
-        ('"architecture": {"encoder_blocks": 1000000000}', "from 1 to 64"),
+        (
+            '"evaluation":{"weights":"","rows":[{"name":"","clips":1,"mos":' + "9" * 400 + "}]}",
+            "mos' is",
+        ),
+        ('"architecture": {"encoder_blocks": 1000000000}', "encoder_blocks' is .*equal to 64"),
         ('"architecture": {"detail_layer": 6}', "not one of the 'content_layers'"),
     ],
     ids=range(7),
@@ -81,7 +84,7 @@ def test_an_absurd_config_gets_a_short_message(saved, entry, message):
 )
 def test_so_does_an_endlessly_nested_recipe(tmp_path, text):
     (tmp_path / "recipe.toml").write_text(text)
-    with pytest.raises(VoiceGradError, match="nested too deeply"):
+    with pytest.raises(VoiceGradError, match="In the recipe"):
         read_recipe(tmp_path / "recipe.toml")
 
 

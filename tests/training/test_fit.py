@@ -255,9 +255,9 @@ def test_a_run_is_not_silently_changed_or_overwritten(project, tiny_model, capsy
     [
         ({"top": "sead = 1"}, "unknown key 'sead'"),
         ({"extra": "learnin_rate = 1"}, "unknown key 'stages[0].learnin_rate'"),
-        ({"steps": 0}, "at least 1"),
-        ({"steps": '"many"'}, "of type int"),
-        ({"kinds": ["dance"]}, "must be one of 'tracker'"),
+        ({"steps": 0}, "'stages[0].steps' is 0"),
+        ({"steps": '"many"'}, "valid integer"),
+        ({"kinds": ["dance"]}, "should be 'tracker'"),
         ({"network": "unet", "kinds": ["score"], "extra": "revoiced = 0.5"}, "Leave revoiced out"),
         ({"kinds": ["score"], "extra": "first_view = true"}, "first_view needs"),
         ({"top": "= oops"}, "line 2"),

@@ -40,7 +40,7 @@ def test_words_and_likeness_are_learned_and_the_voices_stay(project):
     [
         ({"kinds": ["conversion"]}, "needs a words_weight or a likeness_weight"),
         ({"kinds": ["conversion"], "extra": "likeness_weight = 1"}, "needs an earlier stage of the kind speaker"),
-        ({"kinds": ["vocoder"], "extra": "words_weight = 1"}, "only for conversion and live stages"),
+        ({"kinds": ["vocoder"], "extra": "words_weight = 1"}, "unknown key 'stages[0].words_weight'"),
         ({"kinds": ["conversion"], "extra": "words_weight = 1", "network": "unet"}, "U-Net has no encoder"),
     ],
 )

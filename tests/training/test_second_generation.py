@@ -12,7 +12,7 @@ from safetensors.torch import load_file
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from helpers import LIVE, RATE, ROOT, SECOND_GENERATION, late_loss, resampled
-from voicegrad_hub import VoiceGrad, VoiceGradError, VoiceGradWarning, examples
+from voicegrad_hub import VoiceGrad, VoiceGradError, examples
 from voicegrad_hub.hub.locating import BUNDLED
 from voicegrad_hub.networks.config import read_config
 from voicegrad_train.cli import main
@@ -76,7 +76,7 @@ def test_every_new_stage_learns_and_the_result_does_all_that_it_should(project, 
         ({"network": "unet", "annealer_blocks": 2}, "Leave annealer_blocks out"),
         ({"kinds": ["live"]}, "needs model.live_blocks"),
         ({"kinds": ["listener"], "extra": "music = 0.1", "live_blocks": 1}, "music needs data.music"),
-        ({"extra": "imitate = true"}, "only for listener, talker and live"),
+        ({"extra": "imitate = true"}, "unknown key 'stages[0].imitate'"),
         ({"detail_layer": 2}, "must be one of the content_layers"),
         ({"top": 'start_from = "recipe.toml"'}, "starts from itself"),
     ],
@@ -269,10 +269,3 @@ def test_a_separator_and_a_diarizer_are_added_to_a_checkpoint_that_keeps_all_it_
     before, after = load_file("parent/model.safetensors"), load_file("out/model.safetensors")
     assert all(torch.equal(before[name], after[name]) for name in before) and not list(Path("cache").iterdir())
     assert VoiceGrad.from_pretrained("out").convert((RATE, man), "him", background="keep").background.any()
-
-
-def test_a_key_of_another_kind_of_stage_is_ignored_with_a_warning(project):
-    project(["tracker"], extra="typical = 0.5\nrepulsion = 1.0")
-    with pytest.warns(VoiceGradWarning, match="typical is only for score stages") as caught:
-        (stage,) = read_lineage(Path("recipe.toml"))[0].stages
-    assert len(caught) == 1 and not hasattr(stage, "typical")

@@ -1,45 +1,56 @@
 """A recipe: the TOML file that says what to train, on what, and for how long."""
 
+import os
 import re
+import tomllib
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Literal
+from typing import Annotated, Literal
+
+from pydantic import AfterValidator, NonNegativeInt, PositiveInt
 
 from voicegrad_hub.networks.config import Architecture, Dataset
 from voicegrad_hub.support.errors import VoiceGradError
-from voicegrad_hub.support.strict_tables import at_least, parse
-from voicegrad_hub.support.toml_files import read_toml
+from voicegrad_hub.support.validation import decoded, parse, read_small
 
-from .stages import AcousticStage, ConversionStage, PerceptualStage, ScoreStage, Stage
+from .stages import AcousticStage, AnyStage, ConversionStage, Count, PerceptualStage, ScoreStage, Share
 
+_BACKSLASH = "between double quotes a backslash begins an escape, so write a Windows path with / or in single quotes"
+
+
+def _with_slashes(path: str) -> str:
+    if re.search(r"[\b\t\n\f\r]", path):  # "data\train" is valid TOML, with a tab in it
+        raise ValueError(_BACKSLASH)
+    if os.name != "nt" and re.match(r"[A-Za-z]:[\\/]|\\\\", path):
+        raise ValueError("this system has no such drive")
+    return path.replace("\\", "/")
+
+
+Folder = Annotated[str, AfterValidator(_with_slashes)]
 Layout = Literal["auto", "folders", "nested", "arctic", "vctk", "librispeech"]
-_PATHS = [
-    "start_from",
-    *(f"data.{key}" for key in "voices more_voices background crowd valid rooms noise music full_band".split()),
-]
 
 
 @dataclass(frozen=True)
 class Data:
     """Folders are relative to the corpus's root."""
 
-    voices: str = "."
-    more_voices: tuple[str, ...] = ()
-    background: str | None = None
-    crowd: tuple[str, ...] = ()  # more background speakers, whom the vocoder does not learn from
+    voices: Folder = "."
+    more_voices: tuple[Folder, ...] = ()
+    background: Folder | None = None
+    crowd: tuple[Folder, ...] = ()  # more background speakers, whom the vocoder does not learn from
     vocoded: tuple[str, ...] = ()  # but for those whose names match one of these patterns, such as "ls*"
-    valid: str | None = None
-    rooms: str | None = None  # impulse responses; without them, rooms are simulated
-    noise: str | None = None  # recordings; without them, noise is simulated
-    music: str | None = None  # instrumental pieces, for the separator and the stream
-    full_band: str | None = None  # recordings at 24 kHz or more, for a top_band stage
+    valid: Folder | None = None
+    rooms: Folder | None = None  # impulse responses; without them, rooms are simulated
+    noise: Folder | None = None  # recordings; without them, noise is simulated
+    music: Folder | None = None  # instrumental pieces, for the separator and the stream
+    full_band: Folder | None = None  # recordings at 24 kHz or more, for a top_band stage
     layout: Layout = "auto"
-    views: int = at_least(1, 8, 64)  # content features for each clip: its own, then those of altered copies
-    background_views: int = at_least(1, 3, 64)
-    share: float = at_least(0, 1.0, 1)  # of the clips to use, at random
+    views: Count = 8  # content features for each clip: its own, then those of altered copies
+    background_views: Count = 3
+    share: Share = 1.0  # of the clips to use, at random
     own_view: bool = True  # false: the first view is altered too, though in no room, and silent ends are trimmed
-    sung: float = at_least(0, 0.0, 1)  # the share of the clips that are also made into a song
-    whispered: float = at_least(0, 0.0, 1)  # and into a whisper
+    sung: Share = 0.0  # the share of the clips that are also made into a song
+    whispered: Share = 0.0  # and into a whisper
 
 
 @dataclass(frozen=True)
@@ -48,21 +59,21 @@ class VoiceChoice:
 
     id: str
     description: str = ""
-    first: int = at_least(1, 1)
-    last: int | None = at_least(1, None)
+    first: PositiveInt = 1
+    last: PositiveInt | None = None
     session: str | None = None  # the recording session whose sound the voice should have
 
 
 @dataclass(frozen=True)
 class Recipe:
-    stages: tuple[Stage, ...]
-    seed: int = at_least(0, 0)
-    start_from: str | None = None  # "bundled", a folder, a Hub id, or a recipe beside this one, to be trained first
+    stages: tuple[AnyStage, ...]
+    seed: NonNegativeInt = 0
+    start_from: Folder | None = None  # "bundled", a folder, a Hub id, or a recipe beside this one, to be trained first
     # the voices stay start_from's, with their corrections and pitch ranges
     keep_voices: bool = False
     precision: Literal["auto", "bfloat16", "float32"] = "auto"
-    save_every: int = at_least(1, 250)  # steps
-    validate_every: int = at_least(1, 500)
+    save_every: PositiveInt = 250  # steps
+    validate_every: PositiveInt = 500
     license: str = "other"
     data: Data = field(default_factory=Data)
     model: Architecture | None = None
@@ -92,11 +103,14 @@ def find_recipe(given: Path) -> Path:
 
 def read_recipe(path: Path) -> Recipe:
     try:
-        recipe = parse(Recipe, read_toml(path, _PATHS))
+        recipe = parse(Recipe, tomllib.loads(text := decoded(read_small(path))))
         _check(recipe)
     except OSError as error:
         raise VoiceGradError(f"Cannot read the recipe {path}: {error.strerror}.") from error
-    except ValueError as error:
+    except tomllib.TOMLDecodeError as error:
+        hint = f"; {_BACKSLASH}" * ("\\" in text) + "; TOML needs straight quotes" * bool(re.search("= *[“‘]", text))
+        raise VoiceGradError(f"In the recipe {path}: {error}{hint}.") from error
+    except (ValueError, RecursionError) as error:
         raise VoiceGradError(f"In the recipe {path}: {error}.") from error
     return recipe
 

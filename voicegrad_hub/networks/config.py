@@ -3,13 +3,19 @@
 import json
 from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import Literal
+from typing import Annotated, Literal
+
+from pydantic import Field
 
 from ..support.errors import CheckpointError, VoiceGradError
 from ..support.files import replacing
-from ..support.strict_tables import MAX_TABLE_BYTES, TOO_DEEP, TOO_LARGE, at_least, parse, read_table_file
+from ..support.validation import MAX_TABLE_BYTES, TOO_LARGE, parse, read_small
 
 FORMAT_VERSION = 3
+
+Width = Annotated[int, Field(ge=8, le=4096)]
+Blocks = Annotated[int, Field(ge=1, le=64)]
+BlocksOrNone = Annotated[int, Field(ge=0, le=64)]
 
 
 @dataclass(frozen=True)
@@ -23,30 +29,30 @@ class Architecture:
     """The networks' shapes. `schedule` and `bnf` concern the U-Net, which is trained for one variant only."""
 
     network: Literal["convnext", "unet"] = "convnext"
-    width: int = at_least(8, 256, 4096)
-    encoder_blocks: int = at_least(1, 8, 64)
-    denoiser_blocks: int = at_least(1, 6, 64)
+    width: Width = 256
+    encoder_blocks: Blocks = 8
+    denoiser_blocks: Blocks = 6
     schedule: Literal["dpm", "dsm"] = "dpm"
     bnf: bool = True
     content_model: str = "openai/whisper-base"
-    content_width: int = at_least(64, 512, 4096)
-    content_layers: int = at_least(1, 5, 64)
-    detail_layer: int = at_least(0, 0, 64)  # an earlier layer that is read too, with Whisper's mel; 0 for none
-    vocoder_width: int = at_least(8, 256, 4096)
-    vocoder_blocks: int = at_least(1, 6, 64)
-    tracker_width: int = at_least(8, 160, 4096)
-    tracker_blocks: int = at_least(1, 3, 64)
-    pitch_classes: int = at_least(128, 128, 148)  # 128 reach 720 Hz, and 148 reach 1114
+    content_width: Annotated[int, Field(ge=64, le=4096)] = 512
+    content_layers: Blocks = 5
+    detail_layer: BlocksOrNone = 0  # an earlier layer that is read too, with Whisper's mel; 0 for none
+    vocoder_width: Width = 256
+    vocoder_blocks: Blocks = 6
+    tracker_width: Width = 160
+    tracker_blocks: Blocks = 3
+    pitch_classes: Annotated[int, Field(ge=128, le=148)] = 128  # 128 reach 720 Hz, and 148 reach 1114
     mean_from_encoder: bool = False  # whether the denoiser has no say in pure noise, so that `fast` can skip it
-    reference_blocks: int = at_least(0, 0, 64)  # without any, voices cannot be learned from a clip
-    cleaner_blocks: int = at_least(0, 0, 64)  # without any, a reference's room ends up in its voice
-    annealer_blocks: int = at_least(0, 0, 64)  # without any, DSM without BNF uses the denoiser, and loses many words
-    top_band_blocks: int = at_least(0, 0, 64)  # without any, there is nothing above 8 kHz
+    reference_blocks: BlocksOrNone = 0  # without any, voices cannot be learned from a clip
+    cleaner_blocks: BlocksOrNone = 0  # without any, a reference's room ends up in its voice
+    annealer_blocks: BlocksOrNone = 0  # without any, DSM without BNF uses the denoiser, and loses many words
+    top_band_blocks: BlocksOrNone = 0  # without any, there is nothing above 8 kHz
     whispers: bool = False  # whether it was trained to keep a whisper, and not to voice it
-    live_blocks: int = at_least(0, 0, 64)  # the streaming encoder's; without any, there is no stream
-    separator_blocks: int = at_least(0, 0, 64)  # without any, music is taken for speech, and cannot be kept
-    diarizer_blocks: int = at_least(0, 0, 64)  # without any, people cannot be told apart
-    kernel_centres: int = at_least(0, 0, 4096)  # without any, `fast` is less like its target
+    live_blocks: BlocksOrNone = 0  # the streaming encoder's; without any, there is no stream
+    separator_blocks: BlocksOrNone = 0  # without any, music is taken for speech, and cannot be kept
+    diarizer_blocks: BlocksOrNone = 0  # without any, people cannot be told apart
+    kernel_centres: Annotated[int, Field(ge=0, le=4096)] = 0  # without any, `fast` is less like its target
 
 
 @dataclass(frozen=True)
@@ -91,9 +97,9 @@ class Config:
     format_version: int
     voices: tuple[Voice, ...]
     architecture: Architecture
-    background_speakers: int = at_least(0, 0, 1_000_000)
-    sessions: int = at_least(0, 0, 1_000_000)  # the voices' other recording sessions, which are trained on too
-    added_voices: int = at_least(0, 0, 10_000)  # the last ones, which `add-voice` gave adapters
+    background_speakers: Annotated[int, Field(ge=0, le=1_000_000)] = 0
+    sessions: Annotated[int, Field(ge=0, le=1_000_000)] = 0  # the voices' other recording sessions
+    added_voices: Annotated[int, Field(ge=0, le=10_000)] = 0  # the last ones, which `add-voice` gave adapters
     license: str = "other"
     datasets: tuple[Dataset, ...] = ()
     evaluation: Evaluation | None = None
@@ -105,14 +111,12 @@ class Config:
 
 def read_json(path: Path) -> dict[str, object]:
     try:
-        table = json.loads(read_table_file(path).decode("utf-8-sig"))
+        table = json.loads(read_small(path))
     except VoiceGradError as error:
         raise CheckpointError(f"Cannot read {path}: {error}.") from error
-    except RecursionError:
-        raise CheckpointError(f"Cannot read {path}: {TOO_DEEP}.") from None
     except OSError as error:
         raise CheckpointError(f"Cannot read {path}: {error.strerror}.") from error
-    except ValueError as error:
+    except (ValueError, RecursionError) as error:
         raise CheckpointError(f"{path} is not valid JSON: {error}.") from error
     if not isinstance(table, dict):
         raise CheckpointError(f"{path} does not hold a JSON object.")

@@ -9,33 +9,12 @@ from pathlib import Path, PurePosixPath
 
 from voicegrad_hub.audio.folders import find_recordings
 from voicegrad_hub.support.errors import VoiceGradError, VoiceGradWarning
-from voicegrad_hub.support.text_files import decode_unicode, line_of, plain_line_ends
+from voicegrad_hub.support.validation import decoded
 
 _COLUMNS = (  # each one's names, the preferred first
     ("path", "file", "filename", "filepath", "audio"),
     ("text", "transcript", "transcription", "sentence"),
 )
-
-
-def _text(file: Path) -> str:
-    content = file.read_bytes()
-    try:
-        return decode_unicode(content)
-    except UnicodeDecodeError as error:
-        warnings.warn(
-            f"Line {line_of(error)} of {file} is not {error.encoding.upper()}, so such lines were read as "
-            "Windows-1252. Save the file as UTF-8 if its language is not a Western European one.",
-            VoiceGradWarning,
-            stacklevel=3,
-        )
-
-    def decoded(line: bytes) -> str:
-        try:
-            return line.decode("utf-8-sig")
-        except UnicodeDecodeError:
-            return line.decode("cp1252", "replace")
-
-    return plain_line_ends("".join(map(decoded, content.splitlines(keepends=True))))
 
 
 def _rows(text: str, separator: str) -> Iterator[tuple[int, list[str]]]:
@@ -56,7 +35,10 @@ def _rows(text: str, separator: str) -> Iterator[tuple[int, list[str]]]:
 
 def _entries(file: Path) -> Iterator[tuple[int, str, str]]:
     """Each row's line, path and text. Whatever is above the header is a title."""
-    text = _text(file)
+    try:
+        text = decoded(file.read_bytes())
+    except VoiceGradError as error:
+        raise VoiceGradError(f"Cannot read {file}: {error}.") from error
     for separator in "\t,;|":
         rows = _rows(text, separator)
         for _, cells in rows:

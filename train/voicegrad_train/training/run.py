@@ -8,7 +8,7 @@ STAGE/result.safetensors  the averaged weights of the parts that it trained
 """
 
 import json
-from dataclasses import asdict
+from dataclasses import asdict, fields
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +19,7 @@ from voicegrad_hub.hub.checkpoint import read_tensors
 from voicegrad_hub.networks.config import Architecture, read_json
 from voicegrad_hub.support.errors import VoiceGradError
 from voicegrad_hub.support.files import replacing
-from voicegrad_hub.support.strict_tables import parse
+from voicegrad_hub.support.validation import parse
 
 from ..stages import Stage
 
@@ -83,7 +83,8 @@ class Run:
         if not self.has_saved(stage):
             return
         free = () if self.result(stage).exists() else ("steps", "learning_rate", "cooldown")
-        begun = asdict(parse(Stage, read_json(self.folder / stage.name / "settings.json")))
+        begun = {each.name: each.default for each in fields(stage)}  # for the keys that were added since then
+        begun |= read_json(self.folder / stage.name / "settings.json")
         if changed := [key for key, value in asdict(stage).items() if begun.get(key) != value and key not in free]:
             raise VoiceGradError(
                 f"Stage {stage.name!r} was run with different {' and '.join(changed)}. Undo that, add a new stage, "

@@ -1,6 +1,8 @@
 """The paper's own network, with the weights in `checkpoints/`."""
 
 import pytest
+import torch
+from safetensors.torch import load, load_file
 
 from helpers import PAPER_CHECKPOINT, RATE, ROOT, TEXT, cer
 from voicegrad_hub import VoiceGrad, VoiceGradError
@@ -37,6 +39,7 @@ def test_it_is_pushed_whole_with_its_figures(hub):
     pushed = hub.voicegrad("push", "you/paper-dpm-bnf", "--model", PAPER_CHECKPOINT)
     assert pushed.returncode == 0, pushed.stderr
     files = hub.repos["model", "you/paper-dpm-bnf"].files
-    assert files["model.safetensors"] == (PAPER_CHECKPOINT / "model.safetensors").read_bytes()
+    stored = load_file(PAPER_CHECKPOINT / "model.safetensors")
+    torch.testing.assert_close(load(files["model.safetensors"]), stored, rtol=0, atol=0)
     card = files["README.md"].decode()
     assert 'from_pretrained("you/paper-dpm-bnf")' in card and "## Figures" in card and "U-Net" in card

@@ -1,9 +1,11 @@
 """What a card's owner has written outlives saving and pushing."""
 
+import re
+
 import pytest
 from huggingface_hub import ModelCard
 
-from helpers import SECOND_GENERATION
+from helpers import ROOT, SECOND_GENERATION
 from voicegrad_hub.cli import main
 from voicegrad_hub.support.errors import VoiceGradWarning
 
@@ -39,7 +41,7 @@ def test_edits_are_kept_and_the_rest_is_brought_up_to_date(tiny_model, saved):
     path = saved / "README.md"
     edit(path, "license: other\nlicense_name: unspecified\n", "license: mit\n# ask me\nbase_model: me/first\n")
     edit(path, "# VoiceGrad\n", "# Our voices\n")
-    edit(path, "## Training data\n\nThe recipe named no data sets.\n", "")
+    path.write_text(re.sub(r"(?s)<!--[^\n]*training-data.*?<!-- End -->", "", path.read_text()))
     path.write_text(path.read_text() + THANKS)
     tiny_model(["c"]).save_pretrained(saved)
     card, once = ModelCard.load(path), path.read_text()
@@ -53,9 +55,29 @@ def test_edits_are_kept_and_the_rest_is_brought_up_to_date(tiny_model, saved):
 def test_an_edited_part_that_is_out_of_date_is_named(tiny_model, saved):
     edit(saved / "README.md", "about a", "my brother")
     tiny_model().save_pretrained(saved)
-    with pytest.warns(VoiceGradWarning, match="out of date: Voices"):
+    with pytest.warns(VoiceGradWarning, match="out of date: voices"):
         tiny_model(["c"]).save_pretrained(saved)
     assert "my brother" in (saved / "README.md").read_text()
+
+
+def test_figures_leave_an_edited_header_with_their_weights_unless_they_are_the_owners(model, tiny_model, tmp_path):
+    ours = str(model.generate_model_card()).replace("license:", "base_model: me/first\nlicense:", 1)
+    for card, kept in ((ours, False), (ours.replace("voicegrad-evaluation", "my-own-test", 1), True)):
+        (tmp_path / "README.md").write_text(card)
+        tiny_model().save_pretrained(tmp_path)
+        data = ModelCard.load(tmp_path / "README.md").data
+        assert data.base_model == "me/first" and bool(data.eval_results) == kept
+
+
+def test_an_earlier_releases_card_is_brought_up_to_date_with_its_edits(tiny_model, tmp_path):
+    old = (ROOT / "tests/formats/card-1/README.md").read_text()
+    (path := tmp_path / "README.md").write_text(old.replace("## Limits\n", "## Limits\n\nIt mumbles.\n") + THANKS)
+    with pytest.warns(VoiceGradWarning, match=r"out of date: limits\."):
+        tiny_model().save_pretrained(tmp_path)
+    card = ModelCard.load(path)
+    assert "It mumbles." in card.text and card.text.endswith(THANKS) and card.text.count("## Voices") == 1
+    assert "about a" in card.text and "bdl" not in card.text and "have not been measured" in card.text
+    assert not card.data.eval_results
 
 
 def test_a_card_from_elsewhere_is_left_alone(tiny_model, tmp_path):
@@ -64,7 +86,7 @@ def test_a_card_from_elsewhere_is_left_alone(tiny_model, tmp_path):
     tiny_model().save_pretrained(tmp_path)
     assert path.read_bytes() == b"# Mine\r\n\r\ncaf\xe9"
     path.write_text(unstamped := "---\nlibrary_name: voicegrad-hub\n---\n# VoiceGrad\n")
-    with pytest.warns(VoiceGradWarning, match="kept as it is"):
+    with pytest.warns(VoiceGradWarning, match="out of date: all of it"):
         tiny_model().save_pretrained(tmp_path)
     assert path.read_text() == unstamped
 
@@ -92,6 +114,7 @@ def test_a_folders_edits_are_pushed_unless_the_hub_has_others(here, tiny_model, 
     repo = here.repos["model", "me/voices"]
     assert repo.files["README.md"].endswith(THANKS.encode()) and b'("me/voices")' in repo.files["README.md"]
     repo.files["README.md"] += b"And to the Hub.\n"
+    (saved / "README.md").write_text((saved / "README.md").read_text() + "And to nobody else.\n")
     with pytest.warns(VoiceGradWarning, match="were not pushed"):
         tiny_model().save_pretrained(saved, repo_id="me/voices", push_to_hub=True)
     assert repo.files["README.md"].endswith(b"To my sister.\nAnd to the Hub.\n")
@@ -101,7 +124,7 @@ def test_a_card_claims_only_what_its_networks_can_do(tiny_model):
     first, second = (str(tiny_model(**shape).generate_model_card()) for shape in ({}, SECOND_GENERATION))
     for words in ("nothing above 8 kHz", "comes out voiced"):
         assert words in first and words not in second
-    for words in ("48_000", "learn_voice"):
+    for words in ("full band", "learn_voice"):
         assert words in second and words not in first
     assert "{{" not in first + second
 

@@ -9,7 +9,7 @@ import pytest
 import torch
 from huggingface_hub import ModelCard, PyTorchModelHubMixin
 from markdown_it import MarkdownIt
-from safetensors.torch import load_file, save_file
+from safetensors.torch import load, load_file, save_file
 
 from helpers import HOSTILE, RATE, ROOT
 from stand_in_hub import TOKEN
@@ -72,6 +72,29 @@ def test_a_wrong_config_is_refused_by_name(saved, change, message):
 def test_a_name_from_an_undecodable_folder_is_saved_and_loaded(tiny_model, tmp_path):
     tiny_model(["caf\udce9"]).save_pretrained(tmp_path)
     assert VoiceGrad.from_pretrained(tmp_path).speakers == ["caf\udce9"]
+
+
+@pytest.mark.parametrize("checksum", [True, False])
+@pytest.mark.parametrize("zeros", [0.05, 0.5])
+def test_weights_that_end_in_zeros_are_refused(saved, checksum, zeros):
+    file = saved / "model.safetensors"
+    if not checksum:  # as earlier releases saved them
+        save_file({name: weight.half() for name, weight in load_file(file).items()}, file)
+    VoiceGrad.from_pretrained(saved)
+    content = file.read_bytes()
+    file.write_bytes(content[: round((1 - zeros) * len(content))].ljust(len(content), b"\0"))
+    with pytest.raises(VoiceGradError, match="model.safetensors is damaged"):
+        VoiceGrad.from_pretrained(saved)
+
+
+def test_one_wrong_bit_is_refused_and_the_same_weights_give_the_same_file(saved, tiny_model, tmp_path):
+    content = (saved / "model.safetensors").read_bytes()
+    tiny_model().save_pretrained(tmp_path / "again")
+    assert (tmp_path / "again/model.safetensors").read_bytes() == content
+    at = len(content) // 8 * 4
+    (saved / "model.safetensors").write_bytes(content[:at] + bytes([content[at] ^ 1]) + content[at + 1 :])
+    with pytest.raises(VoiceGradError, match="is damaged"):
+        VoiceGrad.from_pretrained(saved)
 
 
 def test_truncated_weights_are_refused_and_a_pickle_is_never_tried(saved):
@@ -180,7 +203,5 @@ nbformat.write(nbclient.execute(notebook, cwd={str(tmp_path)!r}), {str(notebook)
     assert run.returncode == 0, run.stderr
     shown = [output.get("data", {}) for cell in nbformat.read(notebook, 4).cells for output in cell.get("outputs", [])]
     assert any("<audio" in data.get("text/html", "") for data in shown) and any("image/png" in data for data in shown)
-    assert (
-        hub.repos["model", "me/from-notebook"].files["model.safetensors"]
-        == (BUNDLED / "model.safetensors").read_bytes()
-    )
+    pushed = load(hub.repos["model", "me/from-notebook"].files["model.safetensors"])
+    torch.testing.assert_close(pushed, load_file(BUNDLED / "model.safetensors"), rtol=0, atol=0)

@@ -14,27 +14,17 @@ from voicegrad_hub import VoiceGrad, VoiceGradError, cli, examples
 from voicegrad_hub.cli import publish
 from voicegrad_hub.networks.runtime import cpu_kernels
 from voicegrad_hub.support import devices
-from voicegrad_hub.support.errors import VoiceGradWarning
 
 
 def audio(model):
     return model.convert(examples.GREETING, "a", seed=0).audio
 
 
-@pytest.mark.parametrize(
-    ("options", "message"),
-    [
-        ({"config": {"width": 3}}, "config is ignored"),
-        ({"model_card_kwargs": {"author": "me"}}, "ignored: author"),
-        ({"push_to_hbu": True}, "no such option: push_to_hbu"),
-        ({"private": True}, "without push_to_hub=True: private"),
-    ],
-)
-def test_an_option_that_does_nothing_is_warned_of(tiny_model, saved, tmp_path, options, message):
-    with pytest.warns(VoiceGradWarning, match=message) as caught:
-        tiny_model().save_pretrained(tmp_path, **options)
-    assert [warning.filename for warning in caught] == [__file__]
-    assert (tmp_path / "config.json").read_text() == (saved / "config.json").read_text()
+@pytest.mark.parametrize("option", ["config", "model_card_kwargs", "push_to_hbu", "private"])
+def test_an_option_that_would_do_nothing_is_refused(tiny_model, tmp_path, option):
+    with pytest.raises(TypeError, match=option):
+        tiny_model().save_pretrained(tmp_path, **{option: True})
+    assert not list(tmp_path.iterdir())
 
 
 def test_a_misspelt_option_stops_a_push(here, tiny_model, tmp_path):
@@ -52,8 +42,8 @@ def test_patterns_choose_what_is_pushed_and_deleted(here, tiny_model):
     assert sorted(repo.files) == ["config.json", "model.safetensors", "notes.txt"]
 
 
-def test_map_location_and_strict_are_taken(saved):
-    assert next(VoiceGrad.from_pretrained(saved, map_location="meta", strict=False).parameters()).is_meta
+def test_map_location_is_taken(saved):
+    assert next(VoiceGrad.from_pretrained(saved, map_location="meta").parameters()).is_meta
     with pytest.raises(VoiceGradError, match="only one"):
         VoiceGrad.from_pretrained(saved, map_location="meta", device="cpu")
 

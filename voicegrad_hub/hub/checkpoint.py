@@ -5,12 +5,14 @@ from dataclasses import replace
 from pathlib import Path
 
 import torch
-from safetensors import SafetensorError
+from safetensors import SafetensorError, safe_open
 from safetensors.torch import load, save
 from torch import Tensor, nn
 
+from ..formats.checkpoints import has_a_hole
 from ..networks.bundle import Networks
 from ..networks.config import Config, config_bytes, read_config
+from ..support.errors import CheckpointError
 from .locating import WEIGHTS_FILE
 from .saving import config_file, replace_checkpoint
 from .shapes import mismatches, planned_shapes, refuse, shapes_of, stored_shapes, unreadable, unusable
@@ -33,13 +35,24 @@ def fill(module: nn.Module, tensors: dict[str, Tensor], source: Path) -> None:
     module.load_state_dict(tensors)
 
 
+def _checksum(tensors: dict[str, Tensor]) -> str:
+    digest = hashlib.sha256()
+    for _, tensor in sorted(tensors.items()):
+        digest.update(tensor.flatten().view(torch.uint8).numpy())
+    return digest.hexdigest()
+
+
 def read_checkpoint(folder: Path) -> tuple[Config, Networks]:
     """A stranger's config may ask for any size, so nothing is allocated until the file is known to hold as much."""
     config, weights = read_config(config_file(folder)), folder / WEIGHTS_FILE
     refuse(weights, mismatches(stored_shapes(weights), planned_shapes(lambda: Networks(config))))
     with torch.random.fork_rng(devices=[]):  # loading a model must not move the caller's random numbers
         networks = Networks(config)
-    fill(networks, read_tensors(weights), weights)
+    fill(networks, tensors := read_tensors(weights), weights)
+    with safe_open(weights, "numpy") as file:
+        checksum = (file.metadata() or {}).get("sha256")
+    if checksum != _checksum(tensors) if checksum else has_a_hole(tensors):
+        raise CheckpointError(f"{weights} is damaged, as by a broken download or copy. Get it again.")
     return config, networks.eval()
 
 
@@ -65,4 +78,5 @@ def write_checkpoint(folder: Path, config: Config, networks: Networks) -> None:
         full = tensor.float().cpu().contiguous()
         tensors[name] = full.half() if torch.equal(full.half().float(), full) else full
     current = without_stale_figures(config, networks)
-    replace_checkpoint(folder, config_bytes(current), save(tensors, metadata={"format": "pt"}))
+    # Several keys would come in any order, and the same weights would be uploaded again as a new file.
+    replace_checkpoint(folder, config_bytes(current), save(tensors, metadata={"sha256": _checksum(tensors)}))

@@ -1,61 +1,25 @@
 """Bringing a model card up to date without losing what its owner wrote.
 
-A card's parts are the keys of its header and the sections of its text. A comment in it, the stamp, holds a hash of
-each part as it was generated. A part that still has that hash is ours to replace. Any other is the owner's.
+Only what lies between two of our marks is ours. The first holds a hash of it, so that an edit there is kept too.
 """
 
 import hashlib
-import json
 import re
 import warnings
-from contextlib import suppress
 from pathlib import Path
-from typing import NamedTuple
 
-import yaml
-
+from ..formats.cards import with_marks
 from ..support.errors import VoiceGradWarning
 
 _HEADER = re.compile(r"\A\ufeff?\s*---\n(.*?)^---[ \t]*$", re.DOTALL | re.MULTILINE)
-_STAMP = re.compile(r"^<!-- Saving again updates the parts that you have not edited: ([0-9a-f: ]*) -->$", re.MULTILINE)
-_OPENING = "the opening"
-_DEEPEST = 32  # tables and lists within each other
-
-
-class _Part(NamedTuple):
-    name: str
-    text: str
-    key: str  # a hash of the name, which could otherwise end the stamp's comment
-    digest: str
+_HEADER_MARK = re.compile(r"^(<!-- The header was generated: )(\w+) -->$", re.MULTILINE)
+_BLOCK = re.compile(r"(?ms)^<!-- Generated, until you edit it: ([\w-]+) (\w+) -->$(.*?)^<!-- End -->$")
+_RESULTS = re.compile(r"^model-index:.*\n(?:[ -].*\n)*", re.MULTILINE)
 
 
 def _hash(text: str) -> str:
-    return hashlib.sha256(text.encode(errors="surrogateescape")).hexdigest()[:8]
-
-
-def _is_plain(text: str) -> bool:
-    """Whether this YAML is as simple as ours. A few lines of aliases can stand for gigabytes."""
-    depth = 0
-    for event in yaml.parse(text, yaml.SafeLoader):
-        depth += isinstance(event, yaml.CollectionStartEvent) - isinstance(event, yaml.CollectionEndEvent)
-        if isinstance(event, yaml.AliasEvent) or depth > _DEEPEST:
-            return False
-    return True
-
-
-def _entry(text: str) -> _Part:
-    """The Hub's tools lay a header out anew, which is no edit. A comment is one."""
-    name, meaning = text.partition(":")[0], text
-    if "#" not in text:
-        with suppress(yaml.YAMLError, TypeError, ValueError):
-            if _is_plain(text):
-                meaning = json.dumps(yaml.safe_load(text), sort_keys=True)
-    return _Part(name, text, _hash(name), _hash(meaning))
-
-
-def _section(text: str) -> _Part:
-    name = text.partition("\n")[0] if text.startswith("## ") else _OPENING
-    return _Part(name, text, _hash(name), _hash(text))
+    """The Hub's tools lay a card out anew, which is no edit."""
+    return hashlib.sha256("".join(text.split()).encode(errors="surrogateescape")).hexdigest()[:8]
 
 
 def split_header(card: str) -> tuple[str, str]:
@@ -64,26 +28,17 @@ def split_header(card: str) -> tuple[str, str]:
     return (match[1], card[match.end() :]) if match else ("", card)
 
 
-def _parts(card: str) -> tuple[list[_Part], list[_Part]]:
-    header, body = split_header(_STAMP.sub("", card))
-    entries = re.split(r"^(?=[^\s#-])(?!license_)", header, flags=re.MULTILINE)  # a licence's name goes with it
-    sections = re.split(r"^(?=## )", body, flags=re.MULTILINE)
-    return (
-        [_entry(text.strip("\n")) for text in entries if text.strip()],
-        [_section(text.strip("\n")) for text in sections if text.strip()],
-    )
+def _block(section: str, is_edited: bool = False) -> str:
+    name = "-".join(re.findall(r"\w+", section.partition("\n")[0].lower())) if section.startswith("## ") else "opening"
+    digest = "edited" if is_edited else _hash(section)
+    return f"<!-- Generated, until you edit it: {name} {digest} -->\n\n{section.strip()}\n\n<!-- End -->"
 
 
-def _generated(card: str) -> dict[str, str]:
-    match = _STAMP.search(card)
-    return dict(re.findall(r"(\w+):(\w+)", match[1])) if match else {}
-
-
-def _joined(entries: list[_Part], sections: list[_Part], generated: list[_Part]) -> str:
-    hashes = " ".join(f"{part.key}:{part.digest}" for part in generated)
-    stamp = f"<!-- Saving again updates the parts that you have not edited: {hashes} -->"
-    header = "".join(f"{part.text}\n" for part in entries)
-    return "\n\n".join([f"---\n{header}---", stamp, *(part.text for part in sections)]) + "\n"
+def marked(card: str) -> str:
+    """A new card, with our marks around each section."""
+    header, text = split_header(card)
+    blocks = map(_block, re.split(r"^(?=## )", text.strip(), flags=re.MULTILINE))
+    return "\n\n".join([f"---\n{header}---", f"<!-- The header was generated: {_hash(header)} -->", *blocks]) + "\n"
 
 
 def read_card(path: Path) -> str:
@@ -91,57 +46,59 @@ def read_card(path: Path) -> str:
     return path.read_text(encoding="utf-8", errors="surrogateescape") if path.is_file() else ""
 
 
-def stamped(card: str) -> str:
-    entries, sections = _parts(card)
-    return _joined(entries, sections, entries + sections)
+def _parts(card: str) -> tuple[str, str, bool]:
+    """Its header, its text, and whether the header is as it was generated."""
+    header, text = split_header(card)
+    mark = _HEADER_MARK.search(text)
+    return header, with_marks(text, _block), bool(mark and mark[2] == _hash(header))
 
 
-def edits(card: str) -> set[tuple[str, str]]:
-    """Hashes of what a card's owner has added, changed or deleted."""
-    entries, sections = _parts(card)
-    generated, present = _generated(card), {(part.key, part.digest) for part in entries + sections}
-    return (present - generated.items()) | {(key, "") for key in generated.keys() - dict(present)}
+def edits(card: str) -> set[str]:
+    """The lines that a card's owner may have written."""
+    header, text, header_is_ours = _parts(card)
+    theirs = _BLOCK.sub(lambda block: block[3] * (block[2] != _hash(block[3])), _HEADER_MARK.sub("", text))
+    return {line.strip() for line in (_RESULTS.sub("", header) * (not header_is_ours) + theirs).split("\n")} - {""}
 
 
-def is_unstamped_card(card: str) -> bool:
-    """Whether this is a VoiceGrad card in which our parts cannot be told from the owner's."""
-    return not _generated(card) and "library_name: voicegrad-hub" in split_header(card)[0]
+def is_ours(card: str) -> bool:
+    return bool(_BLOCK.search(_parts(card)[1]))
 
 
-def _merged(old: list[_Part], new: list[_Part], generated: dict[str, str]) -> list[_Part]:
-    fresh, present, parts = {part.key: part for part in new}, {part.key for part in old}, []
-    for part in old:
-        if generated.get(part.key) != part.digest:
-            parts.append(part)
-        elif part.key in fresh:
-            parts.append(fresh[part.key])
-    # What was generated and is no longer there, the owner has deleted.
-    return parts + [part for part in new if part.key not in present and part.key not in generated]
+def _updated_header(old: str, new: str) -> str:
+    """Of a header that was edited, only the figures are ours, and only while nobody has added their own."""
+    results = _RESULTS.search(old)
+    if results and results[0].count("task:") != results[0].count("voicegrad-evaluation"):
+        return old
+    return _RESULTS.sub("", old) + "".join(_RESULTS.findall(new))
 
 
 def updated(old: str, new: str) -> str:
     """The card `old`, with the parts that its owner has not touched taken from `new`."""
-    generated, (old_entries, old_sections), (entries, sections) = _generated(old), _parts(old), _parts(new)
-    if not generated and old_sections:
-        if is_unstamped_card(old):
-            warnings.warn(
-                "README.md may have been edited, so it is kept as it is. It may not describe these weights: "
-                "delete it to get a new card.",
-                VoiceGradWarning,
-                stacklevel=2,
-            )
-        return old
-    fresh = {part.key: part.digest for part in entries + sections}
-    if stale := [
-        part.name.removeprefix("## ")
-        for part in old_entries + old_sections
-        if part.key in generated and len({generated[part.key], part.digest, fresh.get(part.key)}) == 3  # both changed
-    ]:
+    (header, text, header_is_ours), (new_header, new_text) = _parts(old), split_header(new)
+    if not text.strip():
+        given = set(re.findall(r"^[\w-]+(?=:)", header, re.MULTILINE))
+        entries = re.split(r"^(?=\w)(?!license_)", new_header, flags=re.MULTILINE)  # a licence's name goes with it
+        return f"---\n{header}{''.join(each for each in entries if each.split(':')[0] not in given)}---{new_text}"
+    fresh, stale = {block[1]: block for block in _BLOCK.finditer(new_text)}, []
+
+    def current(block: re.Match[str]) -> str:
+        if block[1] not in fresh or block[2] == _hash(block[3]):
+            return fresh.get(block[1], block)[0]
+        stale.extend([block[1]] * (block[2] != fresh[block[1]][2]))
+        return block[0]
+
+    if is_ours(old):
+        text = _BLOCK.sub(current, text)
+        if header_is_ours:
+            text = _HEADER_MARK.sub(rf"\g<1>{_hash(new_header)} -->", text)
+        old = f"---\n{new_header if header_is_ours else _updated_header(header, new_header)}---{text}"
+    elif "library_name: voicegrad-hub" in header:
+        stale = ["all of it"]
+    if stale:
         warnings.warn(
-            f"README.md keeps your edits, so these parts of it may be out of date: {', '.join(stale)}. "
-            "`generate_model_card()` gives the current ones.",
+            f"README.md keeps your edits, so this may be out of date: {', '.join(stale)}. "
+            "`generate_model_card()` gives the current text.",
             VoiceGradWarning,
             stacklevel=2,
         )
-    merged = _merged(old_entries, entries, generated), _merged(old_sections, sections, generated)
-    return _joined(*merged, entries + sections)
+    return old

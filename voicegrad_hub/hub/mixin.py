@@ -1,8 +1,6 @@
 """Loading, saving and pushing a model, as other models on the Hub do."""
 
-import inspect
 import os
-import warnings
 from pathlib import Path
 from typing import Any, Self
 
@@ -16,7 +14,7 @@ from ..networks.runtime.cpu_kernels import PRECISIONS
 from ..networks.voices import added_later
 from ..networks.waveform.hifigan import load_hifigan
 from ..support.devices import pick_device
-from ..support.errors import VoiceGradError, VoiceGradWarning
+from ..support.errors import VoiceGradError
 from .card import render_card, write_card
 from .checkpoint import read_checkpoint, without_stale_figures, write_checkpoint
 from .locating import hub_errors, hub_id, locate
@@ -54,7 +52,6 @@ class Pretrained(nn.Module, PyTorchModelHubMixin):
         force_download: bool = False,
         device: str | torch.device | None = None,
         map_location: str | torch.device | None = None,
-        strict: bool = True,
         precision: str = "auto",
         vocoder: str | os.PathLike[str] | None = None,
     ) -> Self:
@@ -65,7 +62,6 @@ class Pretrained(nn.Module, PyTorchModelHubMixin):
             token, cache_dir, local_files_only, force_download: Likewise. They hold for Whisper and `vocoder` too.
             device: A PyTorch device, or "auto" for CUDA, then MPS, then the CPU. By default, the CPU.
             map_location: The Hub's name for `device`.
-            strict: Either value is taken, but a checkpoint must be whole: a missing tensor would only give noise.
             precision: "auto" uses the CPU's fastest number formats; "float32" uses no other.
             vocoder: A HiFi-GAN in the format of `microsoft/speecht5_hifigan`, to use instead of the checkpoint's own.
         """
@@ -88,39 +84,30 @@ class Pretrained(nn.Module, PyTorchModelHubMixin):
             model._whisper, model._source = Whisper(config.architecture, options), hub_id(pretrained_model_name_or_path)
             return model.to(devices.pop()).eval()
 
-    def save_pretrained(
+    def save_pretrained(  # type: ignore[override]
         self,
         save_directory: str | os.PathLike[str],
         *,
-        config: Any = None,
         repo_id: str | None = None,
         push_to_hub: bool = False,
-        model_card_kwargs: dict[str, Any] | None = None,
         **push_options: Any,
     ) -> str | None:
         """Write config.json, model.safetensors and the card, README.md, in which your edits are kept.
 
         A HiFi-GAN is not saved with them. `push_options` are those of `push_to_hub`.
         """
-        known = inspect.signature(Pretrained.push_to_hub).parameters
-        if unknown := ", ".join(name for name in push_options if name not in known):
-            if push_to_hub:
-                raise TypeError(f"save_pretrained() has no option {unknown}.")
-            warnings.warn(f"Ignored, as there is no such option: {unknown}.", VoiceGradWarning, stacklevel=2)
-        if not push_to_hub and (idle := ", ".join(name for name in push_options if name in known)):
-            warnings.warn(f"Ignored without push_to_hub=True: {idle}.", VoiceGradWarning, stacklevel=2)
-        self._warn_if_given(config, model_card_kwargs)
+        if push_options and not push_to_hub:
+            raise TypeError(f"save_pretrained() takes {', '.join(push_options)} only with push_to_hub=True.")
         folder, current = Path(save_directory), without_stale_figures(self._config, self._networks)
         with hub_errors(f"save the model in {folder}"):
             write_checkpoint(folder, current, self._networks)
             write_card(folder, current, repo_id)
         return self._push(repo_id or folder.name, folder, **push_options) if push_to_hub else None
 
-    def push_to_hub(
+    def push_to_hub(  # type: ignore[override]
         self,
         repo_id: str,
         *,
-        config: Any = None,
         private: bool | None = None,
         token: str | None = None,
         branch: str | None = None,
@@ -129,14 +116,12 @@ class Pretrained(nn.Module, PyTorchModelHubMixin):
         allow_patterns: Patterns = None,
         ignore_patterns: Patterns = None,
         delete_patterns: Patterns = None,
-        model_card_kwargs: dict[str, Any] | None = None,
     ) -> str:
         """Upload those three files in one commit, creating the repository if need be. Returns the commit's URL.
 
         By default the push is private if the model has added voices, or was loaded from a private repository.
         A private push is refused if the repository is already public. `private=False` publishes the voices.
         """
-        self._warn_if_given(config, model_card_kwargs)
         return self._push(
             repo_id,
             None,
@@ -150,9 +135,8 @@ class Pretrained(nn.Module, PyTorchModelHubMixin):
             delete_patterns=delete_patterns,
         )
 
-    def generate_model_card(self, *args: Any, **kwargs: Any) -> ModelCard:
+    def generate_model_card(self) -> ModelCard:
         """The card that `save_pretrained` writes into an empty folder."""
-        self._warn_if_given(None, kwargs)
         return ModelCard(render_card(without_stale_figures(self._config, self._networks), None))
 
     def _push(self, repo_id: str, card_folder: Path | None, **options: Any) -> str:
@@ -161,13 +145,6 @@ class Pretrained(nn.Module, PyTorchModelHubMixin):
 
         contents = Contents(added_later(self._config, self._networks), self._source)
         return push(save, repo_id, card_folder, contents, **options)
-
-    def _warn_if_given(self, config: Any, card_options: dict[str, Any] | None) -> None:
-        if config is not None and config != self._config:
-            warnings.warn("config is ignored: config.json always describes the weights.", VoiceGradWarning, 3)
-        if card_options:
-            message = f"The card has no options, so these model_card_kwargs are ignored: {', '.join(card_options)}."
-            warnings.warn(f"{message} Edit README.md instead; your edits are kept.", VoiceGradWarning, 3)
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
         """Let `load_state_dict` take the keys of model.safetensors, as well as those of `state_dict()`."""

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ..support.errors import VoiceGradWarning
-from .edits import edits, is_unstamped_card, read_card
+from .edits import edits, is_ours, read_card
 from .locating import CARD_FILE, CONFIG_FILE, hub_errors
 from .visibility import Announce, Contents, open_repository, tell_of_history
 
@@ -40,7 +40,7 @@ def _voices_in(config: str) -> list[str]:
 def _card_to_update(remote: str, folder: Path | None) -> str:
     """The one that has all the edits. If neither has, the Hub's, as nothing else holds its text."""
     local = read_card(folder / CARD_FILE) if folder else ""
-    if not edits(local) or is_unstamped_card(local):
+    if not edits(local) or not is_ours(local) and "library_name: voicegrad-hub" in local:
         return remote
     if edits(remote) <= edits(local):
         return local

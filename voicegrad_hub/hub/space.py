@@ -15,7 +15,7 @@ from huggingface_hub.errors import HfHubHTTPError
 from ..networks.voices import added_later
 from ..support.errors import CheckpointError
 from ..support.text import markdown
-from .card import template, with_metadata
+from .card import template
 from .checkpoint import read_checkpoint
 from .edits import split_header
 from .locating import CARD_FILE, CONFIG_FILE, download, hub_errors
@@ -57,7 +57,7 @@ def _card(old: str, settings: dict[str, object], words: str) -> str:
     }
     if re.fullmatch(_UNWRITTEN, body.strip()):
         body = words + "\n"
-    return with_metadata(metadata, body.lstrip("\n"))
+    return f"---\n{yaml.safe_dump(metadata, sort_keys=False, width=1 << 30)}---\n\n" + body.lstrip("\n")
 
 
 def _files(model_id: str, old_card: str = "") -> dict[str, Path | bytes]:

@@ -153,7 +153,8 @@ def test_the_commands(model, her, file, tmp_path, capsys, monkeypatch):
     assert cli.main(["learn-voice", "copy.voice", "--name=zelda", "--description=Unmistakable", "--output=more"]) == 0
     assert cli.main(["remove-voice", "zelda", "--model=more", "--output=more"]) == 1
     assert cli.main(["remove-voice", "zelda", "--model=more", "--output=fewer"]) == 0
-    assert (tmp_path / "fewer/model.safetensors").read_bytes() == (BUNDLED / "model.safetensors").read_bytes()
+    fewer, bundled = (load_file(folder / "model.safetensors") for folder in (tmp_path / "fewer", BUNDLED))
+    torch.testing.assert_close(fewer, bundled, rtol=0, atol=0)
     for name in ("config.json", "README.md"):
         assert not {"zelda", "Unmistakable"} & set((tmp_path / "fewer" / name).read_text().replace('"', " ").split())
 

@@ -5,7 +5,7 @@ from dataclasses import asdict, replace
 from pathlib import Path
 
 from voicegrad_hub import VoiceGradError
-from voicegrad_hub.hub.card import headline, write_card
+from voicegrad_hub.hub.card import write_card
 from voicegrad_hub.hub.checkpoint import fingerprint, read_checkpoint, without_stale_figures
 from voicegrad_hub.hub.locating import CONFIG_FILE
 from voicegrad_hub.networks.config import Evaluation, Figures, write_config
@@ -35,7 +35,7 @@ def record(folder: Path, weights: str, rows: Sequence[Figures], allow_fewer: boo
     if fingerprint(networks) != weights:
         raise VoiceGradError(f"Nothing was recorded: the weights in {folder} changed while they were being measured.")
     earlier = without_stale_figures(config, networks).evaluation
-    merged = {row.name: row for row in headline(earlier.rows if earlier else ())}
+    merged = {row.name: row for row in (earlier.rows if earlier else ())}
     for row in rows:
         if row.name in merged and not allow_fewer:
             _check_no_loss(merged[row.name], row)

@@ -38,9 +38,9 @@ def test_speakers(model, capsys):
 
 
 def test_a_voices_name_cannot_drive_the_terminal(tiny_model, capsys):
-    tiny_model(["\x1b[2Jred\nline"]).save_pretrained("model")
+    tiny_model(["\x1b[2Jred\nline\u202e"]).save_pretrained("model")
     main(["speakers", "--model", "model"])
-    assert capsys.readouterr().out.startswith(r"\x1b[2Jred\nline")
+    assert capsys.readouterr().out.startswith(r"\x1b[2Jred\nline\u202e")
 
 
 @pytest.mark.parametrize(

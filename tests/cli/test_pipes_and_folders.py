@@ -2,8 +2,10 @@
 
 import io
 import re
+import resource
 import shutil
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -123,3 +125,20 @@ def test_an_interrupted_folder_says_how_to_go_on(folder, monkeypatch, capsys, ou
     assert convert("in", f"--format={kind}", "--resume", output=output) == 0
     assert converted == ["a.aiff", "Ctrl-C", "b.aiff", "c.aiff"]
     assert sorted(file.stem for file in (folder / output).glob(f"*.{kind}")) == list("abc")
+
+
+@pytest.mark.parametrize("kind", ["wav", "flac", "ogg", "opus", "mp3", "m4a", "webm"])
+def test_a_file_that_does_not_fit_is_named_and_the_rest_go_on(folder, man, capfd, kind):
+    soundfile.write("in/long.wav", np.tile(man, 12), 16_000)
+    soundfile.write("in/short.wav", man[:8000], 16_000)
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    try:
+        resource.setrlimit(resource.RLIMIT_FSIZE, (100_000, limits[1]))
+        assert convert("in", f"--format={kind}") == 1
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert capfd.readouterr().err.splitlines() == [
+        "Converted 1 of 2 recordings.",
+        f"voicegrad: Cannot write {Path('out', 'long')}.{kind}: file too large.",
+    ]
+    assert [file.name for file in (folder / "out").iterdir()] == [f"short.{kind}"]

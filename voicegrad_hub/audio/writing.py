@@ -47,6 +47,7 @@ _VORBIS_ORDER = {
     8: [0, 2, 1, 6, 7, 4, 5, 3],
 }
 _WAV_BYTES = (1 << 32) - 4096  # more than this cannot be counted in a plain WAV's header
+_PROBE = 1 << 16  # bytes
 _BLOCK = 1 << 16  # frames; libsndfile's Vorbis encoder overflows its stack on long writes
 
 
@@ -135,10 +136,19 @@ def _encode(path: Path, audio: Samples, given_rate: int, suffix: str, fine: bool
     import av
 
     container, codec = _FFMPEG[suffix]
-    with path.open("wb") as file, av.open(file, "w", format=container) as output:
+    with av.open(f"file:{path}", "w", format=container) as output:
         output.metadata["comment"] = TAG
         for packet in encoded(add_sound(output, codec, rate, channels), audio, given_rate):
             output.mux(packet)
+
+
+def _check_room(path: Path) -> None:
+    """Raise the system's own error if the file cannot grow. Some encoders hide it, and some ignore it."""
+    with path.open("ab") as file:
+        size = file.tell()
+        file.write(bytes(_PROBE))
+        file.flush()
+        file.truncate(size)
 
 
 @contextmanager
@@ -147,7 +157,10 @@ def creating(path: Path) -> Iterator[Path]:
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         with replacing(path) as partial:
-            yield partial
+            try:
+                yield partial
+            finally:
+                _check_room(partial)
     except (OSError, soundfile.SoundFileError) as error:
         raise AudioError(f"Cannot write {path}: {str(getattr(error, 'strerror', None) or error).lower()}.") from error
 

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 
 from ..support.errors import AudioError, LossWarning
 from ..support.terminal import Commands, Parser, diverted, say
-from ..support.text import printable
+from ..support.text import printable, spelt_as_in
 from .options import add_between
 
 if TYPE_CHECKING:
@@ -43,6 +43,16 @@ def _passed_over(files: list[Path]) -> str:
     return f"Passed over {len(files)} not known as audio or video: {names}. Give one by name to try it."
 
 
+def _people(text: str, known: list[str]) -> Iterator[str]:
+    """The names between the commas. An id or a file's name may have commas of its own."""
+    parts = text.split(",")
+    while parts:
+        names = (spelt_as_in(",".join(parts[:count]).strip(), known) for count in range(len(parts), 0, -1))
+        name = next((name for name in names if name in known or os.path.isfile(name)), parts[0].strip())
+        yield name
+        del parts[: name.count(",") + 1]
+
+
 def _cast(model: "VoiceGrad", arguments: argparse.Namespace) -> Any:
     if arguments.people is None:
         return model.learn_voice(arguments.reference) if arguments.reference else arguments.speaker
@@ -52,7 +62,7 @@ def _cast(model: "VoiceGrad", arguments: argparse.Namespace) -> Any:
             return name
         return None if name == "-" else model.load_voice(name) if name.lower().endswith(".voice") else name
 
-    return [voice(name.strip()) for name in arguments.people.split(",")]
+    return [voice(name) for name in _people(arguments.people, model.speakers)]
 
 
 def _convert_one(model: "VoiceGrad", source: Path | None, target: Path, voice: Any, settings: dict[str, Any]) -> None:

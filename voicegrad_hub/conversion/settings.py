@@ -17,6 +17,7 @@ from ..networks.voices import LearnedVoice
 from ..sampling import samplers
 from ..sampling.schedules import CosineSchedule, GeometricSchedule, Schedule
 from ..support.errors import VoiceGradError
+from ..support.text import spelt_as_in
 from .output_rate import HIGHEST_RATE, LOWEST_RATE
 
 Speaker = str | LearnedVoice | Mapping[str, float] | Mapping[str | LearnedVoice, float]
@@ -81,12 +82,12 @@ def _choice(name: str, value: object, choices: list[Any], scope: str = "") -> No
 
 
 def _blend(speaker: Speaker, known: list[str]) -> tuple[tuple[float, ...], dict[LearnedVoice, float]]:
-    one = speaker if isinstance(speaker, LearnedVoice) else str(speaker)
-    shares: dict[Any, float] = dict(speaker.items()) if isinstance(speaker, Mapping) else {one: 1.0}
-    for name, share in shares.items():
+    shares: dict[Any, float] = {}
+    for given, share in speaker.items() if isinstance(speaker, Mapping) else [(speaker, 1.0)]:
+        name = given if isinstance(given, LearnedVoice) else spelt_as_in(str(given), known)
         if name not in known and not isinstance(name, LearnedVoice):
             raise VoiceGradError(f"Unknown voice {name!r}. The voices are: {', '.join(known)}.")
-        shares[name] = number(f"The share of {name!r}", share, 0, 1_000_000)
+        shares[name] = shares.get(name, 0) + number(f"The share of {name!r}", share, 0, 1_000_000)
     if not (total := sum(shares.values())):
         raise VoiceGradError("A blend needs at least one voice with a share above 0.")
     learned = {voice: share / total for voice, share in shares.items() if isinstance(voice, LearnedVoice)}

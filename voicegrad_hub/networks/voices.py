@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ..support.errors import VoiceGradError
+from ..support.text import spelt_as_in
 from .acoustic.speakers import VOICE_WIDTH
 from .bundle import Networks
 from .config import Config, Voice
@@ -113,7 +114,7 @@ def _blank(config: Config) -> Networks:
 def check_name(config: Config, name: str) -> None:
     if not isinstance(name, str) or not name.strip():
         raise VoiceGradError(f"The voice needs a name, as text, not {name!r}.")
-    if name in config.speakers:
+    if spelt_as_in(name, config.speakers) in config.speakers:
         raise VoiceGradError(f"The name {name!r} is taken. The model has: {', '.join(config.speakers)}.")
 
 
@@ -133,7 +134,7 @@ def joined(config: Config, networks: Networks, voice: Voice, rows: dict[str, Ten
 
 def removed(config: Config, networks: Networks, name: str) -> tuple[Config, Networks]:
     """New networks, on the CPU, with one voice fewer."""
-    if name not in config.speakers:
+    if (name := spelt_as_in(str(name), config.speakers)) not in config.speakers:
         raise VoiceGradError(f"Unknown voice {name!r}. The voices are: {', '.join(config.speakers)}.")
     if len(config.voices) == 1:
         raise VoiceGradError(f"{name!r} is the only voice, and a model needs one. Add another first.")

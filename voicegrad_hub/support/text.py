@@ -2,11 +2,21 @@
 
 import re
 import unicodedata
+from collections.abc import Iterable
+
+# Controls, line breaks, the marks that turn text around, and undecodable bytes.
+_UNPRINTABLE = re.compile(r"[\0-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\u061c\u200e\u200f\ud800-\udfff]")
 
 
 def printable(text: str) -> str:
-    """For a terminal: control characters and undecodable bytes are spelt out."""
-    return "".join(ascii(c)[1:-1] if unicodedata.category(c) in ("Cc", "Cs", "Zl", "Zp") else c for c in text)
+    """For a terminal: whatever could drive or mislead it is spelt out."""
+    return _UNPRINTABLE.sub(lambda match: ascii(match[0])[1:-1], text)
+
+
+def spelt_as_in(name: str, known: Iterable[str]) -> str:
+    """The known name that differs at most in how its accents are composed; or else `name`."""
+    same = [each for each in known if unicodedata.normalize("NFC", each) == unicodedata.normalize("NFC", name)]
+    return name if name in same or not same else same[0]
 
 
 def markdown(text: str) -> str:

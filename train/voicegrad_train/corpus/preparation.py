@@ -20,6 +20,7 @@ from voicegrad_hub.networks.config import Architecture
 from voicegrad_hub.networks.runtime.cpu_kernels import accelerate
 from voicegrad_hub.support.devices import has_bfloat16
 from voicegrad_hub.support.errors import AudioError, VoiceGradError
+from voicegrad_hub.support.text import spelt_as_in
 
 from ..processes import Processes
 from ..recipe import Data, Recipe
@@ -59,8 +60,9 @@ def _speakers(recipe: Recipe, root: Path, folders: Iterable[str | None]) -> dict
 def _chosen(recipe: Recipe, root: Path) -> dict[str, list[Path]]:
     found = _speakers(recipe, root, [recipe.data.voices, *recipe.data.more_voices])
     for voice in recipe.voices:
-        if voice.id not in found:
+        if (folder := spelt_as_in(voice.id, found)) not in found:
             raise VoiceGradError(f"The recipe's voice {voice.id!r} is not in the corpus, which has {', '.join(found)}.")
+        found[voice.id] = found[folder]
     return {voice.id: found[voice.id][voice.first - 1 : voice.last] for voice in recipe.voices} or found
 
 

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from voicegrad_hub import VoiceGrad, VoiceGradError
 from voicegrad_hub.hub.locating import locate
+from voicegrad_hub.support.text import spelt_as_in
 
 from . import background, full_band, learned, paper, reports, turns
 from .figures import Report, for_card
@@ -73,7 +74,7 @@ def evaluate(arguments: argparse.Namespace) -> None:
     panel = Panel(arguments.cache, Verifier(arguments.verifier) if arguments.verifier else None)
     weights = weights_in(locate(arguments.model)) if arguments.record else ""
     model = VoiceGrad.from_pretrained(arguments.model, device="auto", precision=arguments.precision)
-    targets = list(dict.fromkeys(arguments.speakers or model.speakers))
+    targets = list(dict.fromkeys(spelt_as_in(name, model.speakers) for name in arguments.speakers or model.speakers))
     if unknown := [target for target in targets if target not in model.speakers]:
         raise VoiceGradError(f"There is no voice {unknown[0]!r}. The model has: {', '.join(model.speakers)}.")
     material = Material(arguments.corpus, arguments.sources, arguments.references, arguments.split)

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 from ...support.errors import VoiceGradError
 from ...support.terminal import Commands, Parser, say
-from ...support.text import printable
+from ...support.text import printable, spelt_as_in
 
 if TYPE_CHECKING:
     from ...audio.mel import Samples
@@ -59,7 +59,7 @@ def _live(arguments: argparse.Namespace) -> None:
 
     voices = [(arguments.reference.stem, voice)] if arguments.reference else []
     voices += [(id, id) for id in model.speakers]
-    first = model.speakers.index(voice) if isinstance(voice, str) else 0
+    first = model.speakers.index(spelt_as_in(voice, model.speakers)) if isinstance(voice, str) else 0
     desk = Desk(stream, voices, first, arguments.pitch_shift, arguments.real_voice_key)
 
     microphone = None if piped_in else Microphone(arguments.input_device, rate)

@@ -1,0 +1,36 @@
+"""A voice is found however its name was typed."""
+
+import unicodedata
+
+import numpy as np
+import pytest
+
+from voicegrad_hub import VoiceGradError, examples
+from voicegrad_hub.cli.convert import _people
+from voicegrad_hub.networks.voices import check_name
+
+
+@pytest.mark.parametrize(("stored", "typed"), [("NFD", "NFC"), ("NFC", "NFD")])
+def test_accents_may_be_composed_or_not(tiny_model, stored, typed):
+    stored, typed = (unicodedata.normalize(form, "José") for form in (stored, typed))
+    model = tiny_model(["a", stored])
+    expected = model.convert(examples.GREETING, stored, seed=0).audio
+    for speaker in (typed, {typed: 0.5, stored: 0.5}):
+        np.testing.assert_array_equal(model.convert(examples.GREETING, speaker, seed=0).audio, expected)
+    assert model.without_voice(typed).speakers == ["a"]
+    with pytest.raises(VoiceGradError, match="is taken"):
+        check_name(model._config, typed)
+
+
+def test_a_name_in_a_list_of_people_may_have_a_comma(tmp_path):
+    (file := tmp_path / "Smith, Ann.voice").touch()
+    known = ["slt", "Lee, Bo", "Lee"]
+    found = list(_people(f"Lee, Bo,-, slt,{file},Lee,nobody", known))
+    assert found == [
+        "Lee, Bo",
+        "-",
+        "slt",
+        str(file),
+        "Lee",
+        "nobody",
+    ]

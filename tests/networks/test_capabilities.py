@@ -1,6 +1,8 @@
 """`model.capabilities` says what the model's methods then do."""
 
+import re
 import warnings
+from functools import partial
 
 import numpy as np
 import pytest
@@ -9,12 +11,14 @@ from helpers import LIVE, RATE
 from voicegrad_hub import VoiceGradError, VoiceGradWarning
 
 
-def works(call, *arguments, **options):
+def works(call, *arguments, refusal, **options):
+    """False if it is refused in these words. Any other refusal fails the test."""
     try:
         with warnings.catch_warnings(action="error", category=VoiceGradWarning):
             call(*arguments, **options)
-    except (VoiceGradError, VoiceGradWarning) as refusal:
-        return "checkpoint" not in str(refusal)
+    except (VoiceGradError, VoiceGradWarning) as error:
+        assert re.search(refusal, str(error))
+        return False
     return True
 
 
@@ -22,9 +26,11 @@ def works(call, *arguments, **options):
 def test_what_is_claimed_works_and_the_rest_is_refused(tiny_model, man, shape):
     model, clip, mel = tiny_model(**shape), (RATE, man[:4000]), np.full((80, 4), -2.0)
     can, quick = model.capabilities, {"fast": {}, "dpm": {"start_level": 1}, "dsm": {"start_level": 21, "steps": 1}}
-    assert can.samplers == tuple(s for s in quick if works(model.convert_mel, mel, "a", sampler=s, **quick[s]))
+    converts = partial(works, model.convert_mel, mel, "a", refusal="^(sampler|bnf) must be .* for this checkpoint")
+    assert can.samplers == tuple(name for name in quick if converts(sampler=name, **quick[name]))
     dsm = {"sampler": "dsm", **quick["dsm"]}
-    assert can.bnf == tuple(bnf for bnf in (True, False) if works(model.convert_mel, mel, "a", bnf=bnf, **dsm))
-    assert can.learns_voices == works(model.learn_voice, clip)
-    assert can.streams == works(model.stream, "a")
-    assert can.top_band == works(model.convert, clip, "a", sample_rate=48_000, **dsm)
+    assert can.bnf == tuple(bnf for bnf in (True, False) if converts(bnf=bnf, **dsm))
+    model._networks.tracker.outlet.bias.data[[100, -1]] = 20  # every frame is voiced, at one clear pitch
+    assert can.learns_voices == works(model.learn_voice, (RATE, man), refusal="cannot learn a voice")
+    assert can.streams == works(model.stream, "a", refusal="cannot convert live")
+    assert can.top_band == works(model.convert, clip, "a", sample_rate=48_000, refusal="has no top band", **dsm)

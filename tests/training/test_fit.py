@@ -2,9 +2,9 @@
 
 import os
 import shutil
+import signal
 import subprocess
 import sys
-import time
 
 import numpy as np
 import pytest
@@ -63,16 +63,27 @@ def test_every_stage_trains_logs_and_gives_a_model(project, tmp_path, capsys):
     assert "valid/mel_error" in tags["scalars"] and tags["images"] and tags["audio"]
 
 
+# Runs the command, and is killed the moment that a file which matches the first argument gets its name.
+KILLED_AT = """
+import os, pathlib, signal, sys
+from voicegrad_train import cli
+sign, replace = sys.argv.pop(1), os.replace
+def fatal(source, target):
+    replace(source, target)
+    if pathlib.Path(target).match(sign):
+        os.kill(os.getpid(), signal.SIGKILL)
+os.replace = fatal
+sys.exit(cli.main())
+"""
+
+
 def test_a_killed_run_resumes_to_the_same_weights(project, tmp_path):
     command = [sys.executable, "-m", "voicegrad_train.cli"]
     subprocess.run([*command, *project(steps=12, output="unbroken")], check=True, capture_output=True)
     shutil.rmtree("cache")
     for sign in ("cache/*.safetensors", "out/run/score/state.safetensors", "out/run/adversarial/state.safetensors"):
-        with subprocess.Popen([*command, *project(steps=12)], stderr=subprocess.DEVNULL) as process:
-            while not list(tmp_path.glob(sign)):
-                assert process.poll() is None
-                time.sleep(0.002)
-            process.kill()
+        killed = subprocess.run([sys.executable, "-c", KILLED_AT, sign, *project(steps=12)], capture_output=True)
+        assert killed.returncode == -signal.SIGKILL and list(tmp_path.glob(sign))
     assert not os.path.exists("out/run/adversarial/result.safetensors")
     subprocess.run([*command, *project(steps=12)], check=True, capture_output=True)
     assert equal(weights("out"), weights("unbroken"))

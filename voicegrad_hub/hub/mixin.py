@@ -84,7 +84,7 @@ class Pretrained(nn.Module, PyTorchModelHubMixin):
             model._whisper, model._source = Whisper(config.architecture, options), hub_id(pretrained_model_name_or_path)
             return model.to(devices.pop()).eval()
 
-    def save_pretrained(  # type: ignore[override]
+    def save_pretrained(
         self,
         save_directory: str | os.PathLike[str],
         *,

@@ -1,6 +1,7 @@
 """Reading a config's or a recipe's text, and checking its tables with pydantic."""
 
 import reprlib
+from collections.abc import Callable
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar
@@ -34,10 +35,12 @@ def read_small(path: Path) -> bytes:
     return content
 
 
-@cache
-def adapter(kind: Any) -> TypeAdapter[Any]:
+def _adapter(kind: Any) -> TypeAdapter[Any]:
     """For a dataclass, which takes no unknown key. Pydantic accepts that setting only around a type of its own."""
     return TypeAdapter(kind | None, config=ConfigDict(extra="forbid"))
+
+
+adapter: Callable[[Any], TypeAdapter[Any]] = cache(_adapter)
 
 
 def parse(kind: type[T], table: dict[str, Any]) -> T:

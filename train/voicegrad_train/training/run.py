@@ -57,7 +57,7 @@ class Run:
     def _recorded(self) -> dict[str, Any]:
         if not (file := self.folder / "run.json").exists():
             return {}
-        recorded = read_json(file)
+        recorded: dict[str, Any] = read_json(file)
         if recorded.get("format_version") not in range(1, RUN_FORMAT + 1):
             raise VoiceGradError(f"The run in {self.folder} has a format that is too new. Upgrade voicegrad-hub.")
         if "model" in recorded:  # keys that were added since then have their defaults

@@ -2,6 +2,8 @@
 
 import base64
 import io
+import json
+import re
 import shutil
 from contextlib import contextmanager
 
@@ -54,8 +56,13 @@ def chromium(folder, speech):
         )
 
 
+def value(page, expression):
+    """`page.evaluate` takes half a minute over a million numbers."""
+    return json.loads(page.evaluate(f"JSON.stringify({expression})"))
+
+
 def played(page):
-    return soxr.resample(np.float32(page.evaluate("played.flat()")), page.evaluate("rate"), RATE)
+    return soxr.resample(np.float32(value(page, "played.flat()")), page.evaluate("rate"), RATE)
 
 
 def semitones_off(page, stream, speech):
@@ -64,10 +71,10 @@ def semitones_off(page, stream, speech):
 
 
 def behind(link):
-    """The bytes that a link to a blob leads to."""
-    expect(link).to_be_visible()
+    """The bytes that a link or a player leads to."""
+    expect(link).to_have_attribute("src" if link.evaluate("(it) => 'src' in it") else "href", re.compile("."))
     read = """async (link) => {
-      const [reader, blob] = [new FileReader(), await (await fetch(link.href)).blob()];
+      const [reader, blob] = [new FileReader(), await (await fetch(link.href ?? link.src)).blob()];
       await new Promise((done) => [(reader.onload = done), reader.readAsDataURL(blob)]);
       return reader.result.split(",").pop();
     }"""
@@ -76,5 +83,4 @@ def behind(link):
 
 def sound_behind(link):
     audio, rate = soundfile.read(io.BytesIO(behind(link)), dtype="float32")
-    assert rate == 48_000
     return soxr.resample(audio, rate, RATE)

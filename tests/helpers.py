@@ -2,12 +2,13 @@
 
 import csv
 import os
+import signal
 import socket
 import subprocess
 import sys
 import time
 import urllib.request
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import av
@@ -120,7 +121,7 @@ def serving(command, environment, folder):
     }
     with (
         log.open("w") as output,
-        subprocess.Popen(command, env=environment, cwd=folder, stdout=output, stderr=output) as server,
+        subprocess.Popen(command, env=environment, cwd=folder, stdout=output, stderr=output, process_group=0) as server,
     ):
         try:
             for _ in range(600):
@@ -132,12 +133,13 @@ def serving(command, environment, folder):
             (address := _Address(url)).process = server
             yield address
         finally:
-            server.kill()
+            with suppress(ProcessLookupError):
+                os.killpg(server.pid, signal.SIGKILL)  # with its workers
 
 
 def app(folder, command=(ROOT / "app.py",), **environment):
     """The demo, which keeps its files under `folder`."""
-    environment = {**os.environ, "GRADIO_TEMP_DIR": str(folder / "cache"), **environment}
+    environment = {**os.environ, "GRADIO_TEMP_DIR": str(folder / "cache"), "VOICEGRAD_LIVE": "off", **environment}
     return serving([sys.executable, *command], environment, folder)
 
 

@@ -195,6 +195,7 @@ class StandInHub:
             **{name: value for name, value in os.environ.items() if not name.startswith("HF_")},
             "HF_ENDPOINT": self.url,
             "HF_HOME": str(home),
+            "HF_ASSETS_CACHE": os.environ["HF_ASSETS_CACHE"],
             "HF_TOKEN": TOKEN,
             "HF_HUB_DISABLE_XET": "1",
             "HF_HUB_DISABLE_TELEMETRY": "1",

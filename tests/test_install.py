@@ -5,6 +5,7 @@ import shutil
 import subprocess
 import sys
 import tomllib
+import urllib.request
 import venv
 import zipfile
 
@@ -100,10 +101,13 @@ def test_a_pushed_space(environment, install, hub, model, tmp_path):
     for name, content in space.files.items():
         (folder / name).parent.mkdir(parents=True, exist_ok=True)
         (folder / name).write_bytes(content)
-    with serving([environment / "python", "app.py"], {**hub.environment, **space.variables}, folder) as url:
+    variables = {**hub.environment, **space.variables, "HF_ASSETS_CACHE": str(tmp_path / "empty")}
+    with serving([environment / "python", "app.py"], variables, folder) as url:
         result = Client(url, verbose=False, download_files=tmp_path).predict(
             handle_file(examples.MAN), "slt", api_name="/convert"
         )
+        with urllib.request.urlopen(f"{url}/voicegrad/live/stream.onnx") as graph:  # at once, since it came ready
+            assert graph.read() == space.files["live/stream.onnx"]
     assert cer(soundfile.read(result[0], dtype="float32")[0], TEXT["man"]) < 6
 
 

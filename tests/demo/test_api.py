@@ -142,7 +142,8 @@ def test_no_other_file_of_the_server_can_be_fetched(url, home):
 
 def test_uploads_and_results_are_deleted(tiny_model, tmp_path):
     tiny_model().save_pretrained(tmp_path / "model")
-    code = "from voicegrad_hub.demo import page; page.KEPT_MINUTES, page._SWEEP_SECONDS = 0.1, 0.5; page.serve('model')"
+    code = "from voicegrad_hub.demo import server as s; s.KEPT_MINUTES, s.SWEEP_SECONDS = 0.1, 0.5"
+    code += "; s.build('model').launch()"
     (tmp_path / "broken.wav").write_text("not sound")
     (tmp_path / "cache").mkdir()
     (tmp_path / "cache/another app's.wav").touch()
@@ -171,7 +172,7 @@ def test_the_demo_says_its_device_heeds_its_flags_and_needs_no_ffprobe(tiny_mode
         client = Client(address, verbose=False, download_files=tmp_path)
         assert soundfile.info(convert(client, examples.GREETING, "a")[0]).duration > 3
         assert "Conversions run on the CPU." in json.dumps(client.config["components"])
-        assert "Your own voice" not in json.dumps(client.config["components"])
+        assert "Bring a voice" not in json.dumps(client.config["components"])
     assert "Conversions run on the CPU." in (tmp_path / "server.log").read_text()
 
 

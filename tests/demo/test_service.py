@@ -1,79 +1,22 @@
-"""The demo's parts that need no server: ZeroGPU, warnings, the device's note and the sweeper."""
+"""The demo's parts that need no server: warnings, the device's note and the sweeper."""
 
 import os
-import sys
 import threading
 import time
-import types
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 
 import gradio as gr
-import numpy as np
 import pytest
-import soundfile
 import torch
 
-from helpers import HOSTILE, RATE
+from helpers import HOSTILE
 from voicegrad_hub import examples
 from voicegrad_hub.demo.api import Api
 from voicegrad_hub.demo.device import device_note
 from voicegrad_hub.demo.service import Service
 from voicegrad_hub.demo.storage import sweep
-from voicegrad_hub.hub import whisper
 from voicegrad_hub.support.errors import VoiceGradWarning
-
-
-@pytest.fixture
-def zerogpu(tiny_model, tmp_path, monkeypatch):
-    """A service, and the seconds that it has asked for. The CPU stands in for the GPU."""
-    asked, moves, model = [], [], tiny_model()
-
-    def gpu(function, *, duration):
-        def lent(*arguments, **options):
-            asked.append(duration(*arguments, **options))
-            model._built = None  # in a new worker the weights are at new addresses
-            return function(*arguments, **options)
-
-        return lent
-
-    monkeypatch.setenv("SPACES_ZERO_GPU", "true")
-    monkeypatch.setitem(sys.modules, "spaces", types.SimpleNamespace(GPU=gpu))
-    monkeypatch.setattr(model, "to", lambda device: moves.append(device) or model)
-    service = Api(Service(model, tmp_path))
-    assert (moves, asked) == (["cuda"], [])
-    return service, asked
-
-
-def test_zerogpu_is_asked_for_the_time_that_the_work_needs(zerogpu, man, tmp_path):
-    service, asked = zerogpu
-    soundfile.write(long := tmp_path / "long.wav", np.tile(man, 5), RATE)
-    assert soundfile.info(service.convert(str(examples.GREETING), "a", progress=None)[0]).duration > 3
-    service.convert(str(long), "a", progress=None)
-    service.convert(str(examples.GREETING), "a", "dsm", 18, progress=None)
-    assert asked[0] < min(asked[1:]) and max(asked) < 20
-
-
-def test_bad_input_costs_no_quota(zerogpu, tmp_path):
-    service, asked = zerogpu
-    (tmp_path / "broken.wav").write_text("not sound")
-    soundfile.write(tmp_path / "silence.wav", np.zeros(RATE), RATE)
-    soundfile.write(tmp_path / "long.wav", np.zeros(61 * RATE), RATE)
-    for path, settings, message in (
-        (tmp_path / "broken.wav", ["a"], "not audio"),
-        (tmp_path / "silence.wav", ["a"], "no speech"),
-        (tmp_path / "long.wav", ["a"], "60 seconds"),
-        (examples.GREETING, ["nobody"], "Unknown voice"),
-        (examples.GREETING, ["a", "dpm", 21], "from 1 to 20"),
-    ):
-        with pytest.raises(gr.Error, match=message):
-            service.convert(str(path), *settings, progress=None)
-    assert not asked
-
-
-def test_a_new_worker_does_not_load_whisper(zerogpu, monkeypatch):
-    monkeypatch.setattr(whisper, "load_content_encoder", lambda *_, **__: pytest.fail("Whisper was loaded again"))
-    assert soundfile.info(zerogpu[0].convert(str(examples.GREETING), "a", progress=None)[0]).duration > 3
 
 
 def test_each_visitor_is_shown_their_own_warnings_as_text(tiny_model, tmp_path, monkeypatch):

@@ -25,20 +25,13 @@ import browsers
 from calls import EVENTS
 from helpers import HOSTILE, LIVE, RATE, ROOT, TEXT, cer, decibels, lag, median_pitch, resampled, semitones
 from voicegrad_hub import VoiceGradWarning, cli, examples
+from voicegrad_hub.audio.reading import read
 from voicegrad_hub.audio.writing import TAG
 from voicegrad_hub.export import folder as export_folder
 from voicegrad_hub.export import runtime
 from voicegrad_train.evaluation import judges
 
-needs_npm = pytest.mark.skipif(not shutil.which("npm"), reason="the page's runtime comes from npm's cache")
 pytestmark = pytest.mark.filterwarnings("ignore:The page will load")
-
-
-@pytest.fixture(scope="module", autouse=True)
-def offline():
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setenv("npm_config_offline", "true")
-        yield
 
 
 @pytest.fixture(scope="module")
@@ -158,8 +151,9 @@ def test_adapters_and_no_top_band_and_then_a_static_space(tiny_model, man, tmp_p
 
     model.without_voice("b").save_pretrained(tmp_path / "model")
     monkeypatch.setattr(export_folder, "graph_of", lambda step: b"")  # tracing it again would show nothing new
+    assert cli.main(command) == 0
     left = [json.loads(space.files["voices.json"])["a"]]
-    assert cli.main(command) == 0 and [name for name in space.files if "voices/" in name] == left
+    assert [name for name in space.files if "voices/" in name] == left
     assert cli.main(["export", *command[3:], "--output", str(tmp_path)]) == 0
     assert [f"voices/{file.name}" for file in (tmp_path / "voices").iterdir()] == left
     assert "--bind 127.0.0.1" in capsys.readouterr().err
@@ -219,7 +213,10 @@ def url(folder):
 
 
 @pytest.fixture
-def page(browser):
+def page(browser, folder):
+    if not shutil.which("npm"):
+        pytest.skip("the page's runtime comes from npm's cache")
+    assert (folder / runtime.FOLDER).is_dir(), "run `make browser-runtime`"
     with browser.new_context(viewport={"width": 360, "height": 740}) as context:
         yield context.new_page()
 
@@ -231,56 +228,134 @@ def opened(page, url, *scripts):
     expect(page.locator("#live")).to_be_enabled()
 
 
-@needs_npm
-def test_a_visitor_talks_by_the_keyboard_and_no_request_is_made(page, url, folder, model, woman):
-    assert (folder / runtime.FOLDER).is_dir(), "run `make browser-runtime`"
-    opened(page, url, browsers.EAVESDROP, browsers.AWKWARD_DEVICES)
+# The worker's messages also go to `window.answers`, and `window.fromWorker(message)` feigns one.
+WATCHED_WORKER = """
+window.answers = [];
+Worker = class extends Worker {
+  set onmessage(hear) { window.fromWorker = (data) => hear({ data }); super.onmessage = hear; }
+  postMessage(message, transfer) {
+    const [job, port] = message;
+    if (job !== "live" || !port) return super.postMessage(message, transfer);
+    const { port1, port2 } = new MessageChannel(); // sits between the audio thread and the worker
+    [window.asked, window.answers] = [[], []];
+    port.onmessage = ({ data }) => [asked.push(Array.from(data.samples)), port1.postMessage(data)];
+    port1.onmessage = ({ data }) => [answers.push([data.stamp, Array.from(data.samples)]), port.postMessage(data)];
+    super.postMessage(["live", port2], [port2]);
+  }
+};
+"""
+NOT_SOUND = {"name": "a.m4a", "mimeType": "audio/mp4", "buffer": b"not sound"}
+
+
+def test_a_visitor_talks_by_the_keyboard_and_no_request_is_made(page, url, model, woman):
+    opened(page, url, browsers.EAVESDROP, browsers.AWKWARD_DEVICES, WATCHED_WORKER)
     requests = []
     page.context.on(
         "request", lambda request: request.url.startswith(("blob:", "data:")) or requests.append(request.url)
     )
-    for key in ("Tab", *["ArrowDown"] * 4, "Tab", "ArrowRight", "ArrowRight", "Tab", "Enter"):
+    for key in ("Tab", *["ArrowDown"] * 4, "Tab", "Tab", "ArrowRight", "ArrowRight", "Tab", "Enter"):
         page.keyboard.press(key)
-    expect(page.locator("#status")).to_contain_text("Live, as ls652")
+    expect(page.locator("#status")).to_contain_text("Live, as Man, deep (ls652)")
     page.wait_for_function("document.getElementById('level').value > 0.3")
-    page.wait_for_timeout(7000)
-    assert (
-        140 < int(page.locator("#delay").inner_text().split()[0]) < 2000 and "%" in page.locator("#load").inner_text()
-    )
-    heard, smooth = browsers.played(page), page.locator("#dropouts").inner_text() == "0"
+    page.wait_for_function("asked.length * 1536 > 9 * 48000")
+    assert 140 < int(page.locator("#delay").inner_text().split()[0]) < 2000
+    assert "%" in page.locator("#load").inner_text()
     assert abs(browsers.semitones_off(page, model.stream("ls652", pitch_shift=2), woman)) < 1.5
-    assert cer(heard, TEXT["woman"]) < (15 if smooth else 70)  # other tests share the machine
+    # A busy machine skips blocks. What the worker made is judged against the stream's conversion of the same blocks.
+    asked, (stamps, made) = (
+        np.float32(browsers.value(page, "asked")),
+        zip(*browsers.value(page, "answers"), strict=True),
+    )
+    kept = asked[[place for stamp in stamps if (place := (stamp - stamps[0]) // 1536) < len(asked)]].ravel()
+    wanted = model.stream("ls652", pitch_shift=2, sample_rate=48_000).push(kept)
+    ours, theirs = (cer(soxr.resample(np.float32(x).ravel(), 48_000, RATE), TEXT["woman"]) for x in (made, wanted))
+    assert ours < theirs + 12 and len(kept) > asked.size / 4
     page.evaluate(browsers.UNPLUG)
-    expect(page.locator("#status")).to_have_text("The microphone was unplugged.")
+    expect(page.locator("#status")).to_contain_text("The microphone was unplugged")
     assert not requests and page.evaluate("document.documentElement.scrollWidth") <= 360
 
 
-@needs_npm
-def test_a_clip_is_converted_on_a_slow_machine_with_a_blocked_microphone(page, url, woman):
-    slow = "Worker = class extends Worker { set onmessage(f) { super.onmessage = (e) => f({ data: { ...e.data, ...(e.data.ready && { load: 2 }) } }); } };"  # noqa: E501
-    opened(page, url, browsers.BLOCKED, slow)
-    expect(page.locator("#slow")).to_contain_text("too slow for live")
+def test_a_clip_is_converted_with_a_blocked_microphone_and_outlasts_an_unreadable_file(page, url, woman):
+    opened(page, url, browsers.BLOCKED)
     page.locator("#live").click()
     expect(page.locator("#status")).to_contain_text("Allow it for this site")
     page.locator("#voice").select_option(HOSTILE)
-    page.locator("#file").set_input_files({"name": "a.wav", "mimeType": "audio/wav", "buffer": b"not sound"})
-    expect(page.locator("#clip-status")).to_contain_text("cannot read a.wav")
     page.locator("#file").set_input_files(examples.MAN)
     audio = browsers.sound_behind(page.locator("#save"))
     assert cer(audio, TEXT["man"]) < 10 and abs(semitones(median_pitch(audio), median_pitch(woman))) < 2
     assert TAG.encode() in browsers.behind(page.locator("#save"))
-    expect(page.locator("#clip-status")).to_have_text(f"man, as {HOSTILE}.")
+    page.locator("#file").set_input_files(NOT_SOUND)
+    expect(page.locator("#clip-status")).to_contain_text("cannot read a.m4a as sound. Save it as WAV or MP3")
+    expect(page.locator("#caption")).to_have_text(f"man, as {HOSTILE}.")
     assert page.title() == "VoiceGrad" and not page.locator("img").count()
 
 
-@needs_npm
-def test_a_failed_download_can_be_tried_again_and_a_recording_is_converted(page, url):
-    page.route("**/stream.onnx", lambda route: route.abort(), times=1)
-    page.goto(url)
-    expect(page.locator("#loading")).to_contain_text("Could not download stream.onnx")
-    page.locator("#retry").click()
+def test_going_live_on_a_slow_machine_keeps_the_clip_and_the_place_of_stop(page, url, man, tmp_path):
+    # The page is slow to link the worker, as under a throttled processor, so the first blocks come to the page.
+    late = "const post = MessagePort.prototype.postMessage; MessagePort.prototype.postMessage = function (...all) { setTimeout(() => post.apply(this, all), 500); };"  # noqa: E501
+    opened(page, url, WATCHED_WORKER, late)
+    soundfile.write(tmp_path / "short.wav", man[: 2 * RATE], RATE)
+    page.locator("#file").set_input_files(tmp_path / "short.wav")
+    expect(page.locator("#caption")).to_contain_text("short, as")
+    page.locator("#live").click()
+    page.wait_for_function("answers.length > 0")
+    place = page.locator("#live").evaluate("(button) => button.offsetTop")
+    for load in (2, 0.1):
+        page.evaluate("(load) => fromWorker({ load })", load)
+        expect(page.locator("#slow")).to_be_visible()
+        assert page.locator("#live").evaluate("(button) => button.offsetTop") == place
+    page.locator("#live").click()
+    assert page.locator("#clip-status").inner_text() == ""
+    page.locator("#voice").select_option("slt")
+    page.locator("#again").click()
+    expect(page.locator("#caption")).to_have_text("short, as Woman, even melody (slt).")
+
+
+def test_a_long_file_is_seen_to_be_read_and_can_be_cancelled_and_a_voice_can_be_heard(page, url, model, man, tmp_path):
+    held = "const read = File.prototype.arrayBuffer; File.prototype.arrayBuffer = async function () { await window.hold; return read.call(this); };"  # noqa: E501
+    opened(page, url, held)
+    soundfile.write(tmp_path / "long.wav", np.tile(man, 90), RATE)
+    page.evaluate("void (window.hold = new Promise((go) => (window.release = go)))")
+    page.locator("#file").set_input_files(tmp_path / "long.wav")
+    expect(page.locator("#clip-status")).to_have_text("Reading long.wav…")
+    page.evaluate("release()")
+    page.wait_for_function("document.getElementById('converting').value > 0")
+    page.locator("#cancel").click()
+    expect(page.locator("#clip-status")).to_have_text("Cancelled.")
+    page.locator("#voice").select_option("ls652")
+    page.locator("#hear").click()  # this would wait for minutes behind the long file
+    page.wait_for_function("document.getElementById('sample').src")
+    heard, wanted = browsers.sound_behind(page.locator("#sample")), streamed(model, read(examples.GREETING), "ls652")
+    assert abs(semitones(median_pitch(heard), median_pitch(wanted))) < 1
+    expect(page.locator("#outcome")).to_be_hidden()
+
+
+def test_a_recording_shows_its_time_outlasts_a_dropped_file_and_tells_of_its_limit(page, url, folder):
+    script = (folder / "page.js").read_text().replace("RECORDING_SECONDS = 60", "RECORDING_SECONDS = 8")
+    page.route("**/page.js", lambda route: route.fulfill(body=script, content_type="text/javascript"))
+    opened(page, url)
     page.locator("#record").click()
-    expect(page.locator("#clip-status")).to_contain_text("Recording")
-    page.wait_for_timeout(8000)
-    page.locator("#record").click()
+    expect(page.locator("#timer")).to_have_text(re.compile("[1-7] of 8 s"))
+    page.locator("#file").set_input_files(examples.MAN)
+    expect(page.locator("#clip-status")).to_contain_text("Still recording")
     assert cer(browsers.sound_behind(page.locator("#save")), TEXT["woman"]) < 20
+    expect(page.locator("#clip-status")).to_have_text("The recording stopped at the limit of 8 s.")
+
+
+def test_a_failed_or_damaged_download_is_told_plainly_and_so_is_a_revoked_permission(page, url, folder):
+    graph = (folder / "stream.onnx").read_bytes()
+    page.route("**/stream.onnx", lambda route: route.abort(), times=1)
+    page.add_init_script(browsers.AWKWARD_DEVICES + "navigator.permissions.query = async () => ({ state: 'denied' });")
+    page.goto(url)
+    expect(page.locator("#loading")).to_have_text(
+        "Could not download stream.onnx. Check the connection, and try again."
+    )
+    for name, content in (("stream.onnx", graph[:-9] + bytes(9)), ("page.json", b"<html>")):
+        page.route(f"**/{name}", lambda route, _, content=content: route.fulfill(body=content), times=1)
+        page.locator("#retry").click()
+        expect(page.locator("#loading")).to_have_text(f"{name} arrived damaged. Try again.")
+    page.locator("#retry").click()
+    page.locator("#live").click()
+    expect(page.locator("#status")).to_contain_text("Live, as")
+    page.evaluate(browsers.UNPLUG)
+    expect(page.locator("#status")).to_contain_text("The microphone is blocked")

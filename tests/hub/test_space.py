@@ -1,13 +1,15 @@
 """`voicegrad push-space`."""
 
 import importlib.metadata
+import json
 import tomllib
 
 import pytest
 from huggingface_hub import SpaceCard
 
-from helpers import ROOT
+from helpers import LIVE, ROOT
 from voicegrad_hub.cli import main
+from voicegrad_hub.export import cache
 from voicegrad_hub.hub import space
 
 
@@ -84,3 +86,25 @@ def test_a_spaces_own_title_and_text_are_kept(here, push):
 def test_visitors_own_voices_can_be_turned_off(here, push):
     assert push("--no-own-voices") == push() == 0
     assert here.repos["space", "me/demo"].variables["VOICEGRAD_OWN_VOICES"] == "off"
+
+
+def test_the_live_tabs_export_is_made_once_and_loses_a_removed_voice(here, push, tiny_model, monkeypatch, capsys):
+    def export(checkpoint, output):
+        exports.append(ids := [voice["id"] for voice in json.loads((checkpoint / "config.json").read_text())["voices"]])
+        (output / "voices").mkdir(parents=True)
+        (output / "voices.json").write_text(json.dumps({id: f"voices/{id}.f32" for id in ids}))
+        for id in ids:
+            (output / f"voices/{id}.f32").touch()
+
+    def voices():
+        return sorted(name for name in here.repos["space", "me/demo"].files if name.startswith("live/voices/"))
+
+    exports = []
+    monkeypatch.setattr(cache, "_export_apart", export)
+    (model := tiny_model(["stays", "goes"], **LIVE)).push_to_hub("me/voices")
+    assert push() == push() == 0
+    assert voices() == ["live/voices/goes.f32", "live/voices/stays.f32"] and len(exports) == 1
+    model.without_voice("goes").save_pretrained("smaller")
+    assert main(["push", "me/voices", "--model", "smaller"]) == push() == 0
+    assert voices() == ["live/voices/stays.f32"]
+    assert "The history of me/demo still holds the removed voices ('goes')" in capsys.readouterr().err

@@ -11,18 +11,13 @@ from .options import positive
 
 def _demo(arguments: argparse.Namespace) -> None:
     try:
-        from ..demo import Limits, serve
+        from ..demo import Limits, build
     except ModuleNotFoundError as error:
         raise VoiceGradError(f"The demo needs {error.name}. Install the project with its `demo` extra.") from error
     model = arguments.model or os.environ.get("VOICEGRAD_MODEL") or None
-    serve(
-        model,
-        arguments.host,
-        arguments.port,
-        arguments.device,
-        arguments.own_voices,
-        Limits(arguments.max_seconds, arguments.max_megabytes),
-    )
+    limits = Limits(arguments.max_seconds, arguments.max_megabytes)
+    demo = build(model, arguments.device, arguments.own_voices, limits)
+    demo.launch(server_name=arguments.host, server_port=arguments.port)
 
 
 def _announce(repo_id: str, private: bool | None, added: list[str]) -> None:
@@ -62,6 +57,7 @@ def _push_static_space(arguments: argparse.Namespace) -> None:
 
 
 def _push_space(arguments: argparse.Namespace) -> None:
+    from ..export.cache import cached_export
     from ..hub.space import push_space, sleep_time_for
 
     if arguments.static:
@@ -77,6 +73,7 @@ def _push_space(arguments: argparse.Namespace) -> None:
             arguments.private,
             arguments.token,
             _announce,
+            cached_export,
             sleep_time,
             arguments.own_voices,
         )

@@ -6,7 +6,7 @@ from .zerogpu import is_zerogpu
 if is_zerogpu():
     import spaces  # noqa: F401
 
-from .page import serve
+from .server import build
 from .service import Limits
 
-__all__ = ["Limits", "serve"]
+__all__ = ["Limits", "build"]

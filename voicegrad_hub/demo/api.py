@@ -6,7 +6,7 @@ from typing import Any
 import gradio as gr
 
 from .. import VoiceGradError
-from .pictures import picture
+from .pictures import journey, picture
 from .service import Service
 
 
@@ -51,10 +51,7 @@ class Api:
             ) from error
         for notice in notices + of_voice + of_result:
             gr.Warning(html.escape(notice, quote=False), duration=20)
-        steps = [
-            (picture(mel), f"Step {i} of {len(result.steps) - 1}" if i else "Source")
-            for i, mel in enumerate(result.steps)
-        ]
+        steps = journey(result) if result.steps else []
         result.save(path := service.new_file("converted.wav"))  # Gradio would scale an array up to full level
         gallery = gr.Gallery(steps, visible=bool(steps), selected_index=0 if steps else None)
         return str(path), picture(result.source_mel), picture(result.mel), gallery, recording

@@ -1,135 +1,270 @@
-"""The demo's server. The page itself is in `browser/`.
+"""The page: Gradio's components, and the events that join them. What the events do is in `actions.py`."""
 
-Gradio's own recorder, dropdown and players lose a visitor's work when anything goes wrong, so the page is one HTML
-component with a script of its own. Gradio serves it, and has the uploads, the queue and the API.
-"""
-
-import copy
-import json
-import os
-import re
-import shutil
-import signal
-import threading
-import time
-from contextlib import suppress
-from pathlib import Path
-from typing import Any
+import html
+from collections.abc import Iterator
+from concurrent.futures import wait
+from typing import Any, NamedTuple
 
 import gradio as gr
-from starlette.requests import Request
-from starlette.responses import Response
-from starlette.routing import BaseRoute, Route
+from gradio.route_utils import get_root_url
 
-from .. import VoiceGrad, web
-from .api import add_route
-from .device import device_note
-from .jobs import EXAMPLES, add_jobs
-from .live import PATH, LiveServer
+from .. import VoiceGradError, examples, web
+from . import actions
+from .actions import OWN, OwnVoice
+from .live import LivePage, frame
 from .samplers import described
-from .service import Limits, Service
-from .storage import open_storage
-from .zerogpu import is_zerogpu
+from .service import Service
+from .storage import KEPT_MINUTES
 
-KEPT_MINUTES = 15
-_SWEEP_SECONDS = 30
-_BROWSER, _SCRIPTS = Path(__file__).with_name("browser"), "/voicegrad"
-_CSS = """
-.gradio-container { max-width: 1000px !important; width: 100% !important; margin: 0 auto; }
-@media (max-width: 600px) { .gradio-container .app { padding-inline: 10px !important; } }
-.gradio-container .html-container { padding: 0 !important; }
+CSS = """
+.gradio-container { max-width: 1280px !important; margin: 0 auto; }
+.html-container p { overflow-wrap: anywhere; }
+.html-container a { padding: 0 !important; }
+.refusal { color: var(--error-text-color) !important; font-weight: 600; }
+#steps .thumbnail-item { aspect-ratio: 3; }
+#live-page { width: 100%; height: 860px; border: 0; }
 """
+_PAPER = "VoiceGrad: Non-Parallel Any-to-Many Voice Conversion with Annealed Langevin Dynamics"
+_EXAMPLES = {"A woman: “The morning train…”": examples.WOMAN, "A man: “Please bring a warm coat…”": examples.MAN}
+_INTONATIONS = [
+    ("Yours, with songs in key", "auto"),
+    ("Yours, in the voice's range", "source"),
+    ("Your exact notes", "exact"),
+    ("The voice's own", "target"),
+]
+_BACKGROUNDS = [("Keep a video's", "auto"), ("Keep", "keep"), ("Drop", "drop")]
+_RECORDER: dict[str, Any] = {"type": "filepath", "buttons": ["download"]}  # no button shares a visitor's real voice
+_PRIVATE: dict[str, Any] = {"api_visibility": "private"}
+_INSTANT: dict[str, Any] = {**_PRIVATE, "show_progress": "hidden"}
+_LATEST: dict[str, Any] = {**_INSTANT, "trigger_mode": "always_last"}  # a change during the work is not dropped
+_SHOW_OUTCOME = """() => (document.querySelector("#refusal p") ?? document.querySelector("#caption"))
+    .scrollIntoView({ block: "nearest" })"""  # on a phone it is a screen or two below Convert
 
 
-class _Blocks(gr.Blocks):
-    async def preprocess_data(self, block_fn: Any, inputs: list[Any], *more: Any, **options: Any) -> Any:
-        """A plain HTTP call may leave off its last values, so that a route can gain arguments."""
-        defaults = [getattr(component, "value", None) for component in block_fn.inputs[len(inputs) :]]
-        return await super().preprocess_data(block_fn, [*inputs, *defaults], *more, **options)
+def _text(*lines: str, refusal: bool = False) -> str:
+    """HTML in which names and messages stay text."""
+    kind = 'class="refusal" role="alert"' if refusal else 'role="status"'
+    return "".join(f"<p {kind}>{html.escape(line)}</p>" for line in lines)
 
 
-def _script(request: Request) -> Response:
-    files = {file.name: file for folder in (web.FOLDER, _BROWSER) for file in folder.glob("*.js")}
-    if not (file := files.get(request.path_params["name"])):
-        return Response(status_code=404)
-    return Response(file.read_bytes(), media_type="text/javascript", headers={"Cache-Control": "no-cache"})
+def _head(model_url: str | None) -> None:
+    model = f' About <a href="{html.escape(model_url)}" target="_blank">this model</a>.' if model_url else ""
+    gr.HTML(
+        "<h1>VoiceGrad</h1><p>Hear your own words in another voice. The paper is "
+        f'<a href="https://arxiv.org/abs/2010.02977" target="_blank">{_PAPER}</a>, by Kameoka, Kaneko, Tanaka, Hojo '
+        f"and Seki.{model}</p>",
+        padding=False,
+    )
 
 
-def _do_without_ffprobe() -> None:
-    """Where Gradio finds ffmpeg, it runs ffprobe on every sound that it sends, and fails if that is missing."""
-    if shutil.which("ffmpeg") and not shutil.which("ffprobe"):
-        gr.processing_utils.audio_is_playable = lambda audio_filepath: True
+class _Speech(NamedTuple):
+    audio: gr.Audio
+    convert_audio: gr.Button
+    example: Any  # the event of choosing one
+    video: gr.Video
+    convert_video: gr.Button
 
 
-def _build(service: Service, note: str, live: bool) -> gr.Blocks:
-    model, limits = service.model, service.limits
-    # Two at once let a short request pass a long one; more would only share the same cores.
-    model_queue = {"concurrency_id": "model", "concurrency_limit": 2}
-    layout = (_BROWSER / "page.html").read_text("utf-8")
-    if not service.own_voices:
-        layout = re.sub(r"(?s)<!-- own -->.*<!-- /own -->", "", layout)
-    with _Blocks(title="VoiceGrad", analytics_enabled=False) as page:
-        add_route(service, model_queue)
-        given = {
-            **limits._asdict(),
-            "scripts": _SCRIPTS,
-            "jobs": add_jobs(page, service, model_queue),
-            "live": PATH * live,
-            "voices": list(model.descriptions.items()),
-            "samplers": described(model.capabilities),
-            "separates": model.capabilities.separates,
-            "examples": list(EXAMPLES),
-            "fine_print": f"{web.FAIR_USE} Conversion is not anonymisation. "
-            f"Files may be up to {limits.megabytes:g} MB. "
-            f"The server deletes recordings, voices and results within {KEPT_MINUTES} minutes. {note}",
-        }
-        # Voices' names reach the script as JSON, and the page as text.
-        table = json.dumps(given).replace("<", "\\u003c")
-        script = f"const given = {table};\n{(_BROWSER / 'boot.js').read_text('utf-8')}"
-        gr.HTML(html_template=layout, js_on_load=script, apply_default_css=False, padding=False)
-    return page.queue(max_size=64)
-
-
-def serve(
-    model: str | None,
-    host: str | None = None,
-    port: int | None = None,
-    device: str = "auto",
-    own_voices: bool = True,
-    limits: Limits | None = None,
-) -> None:
-    """Load a model, warm it, and serve the page until stopped."""
-    if threading.current_thread() is threading.main_thread():
-        signal.signal(signal.SIGTERM, signal.default_int_handler)  # stop as for Ctrl-C, so that files are deleted
-    own_voices = own_voices and os.environ.get("VOICEGRAD_OWN_VOICES", "on").lower() not in ("off", "0", "false", "no")
-    loaded = VoiceGrad.from_pretrained(model, device="cpu" if is_zerogpu() else device)
-    folder, live = open_storage(KEPT_MINUTES * 60, _SWEEP_SECONDS), None
-    routes: list[BaseRoute] = [Route(_SCRIPTS + "/{name}", _script)]
-    if loaded.capabilities.streams:
-        # On ZeroGPU the model is about to move to a GPU that exists only inside its calls.
-        live = LiveServer(copy.deepcopy(loaded) if is_zerogpu() else loaded, folder if own_voices else None)
-        routes += [live.route] if live.capacity else []
-    print(note := device_note(next(loaded.parameters()).device), flush=True)
-    _do_without_ffprobe()
-    service = Service(loaded, folder, limits, own_voices)
-    page = _build(service, note, bool(live and live.capacity))
-    theme = gr.themes.Default(primary_hue="indigo", font=["system-ui", "sans-serif"], font_mono=["monospace"])
-    with suppress(KeyboardInterrupt):
-        page.launch(
-            app_kwargs={"routes": routes},
-            server_name=host,
-            server_port=port,
-            share=False,
-            prevent_thread_lock=True,
-            max_file_size=int(service.limits.megabytes * 2**20),
-            ssr_mode=False,
-            enable_monitoring=False,
-            run_history=False,
-            footer_links=["api", "gradio"],
-            theme=theme.set(body_text_color_subdued="*neutral_600", body_text_color_subdued_dark="*neutral_400"),
-            css=_CSS + (_BROWSER / "page.css").read_text("utf-8"),
+def _speech() -> _Speech:
+    with gr.Tab("Audio", id="audio"):
+        audio = gr.Audio(label="Your speech", sources=["microphone", "upload"], elem_id="speech", **_RECORDER)
+        convert_audio = gr.Button("Convert", variant="primary", elem_id="convert")
+        gr.set_static_paths(list(_EXAMPLES.values()))  # copies in the cache would be deleted with the visitors' files
+        offered = gr.Examples(
+            [[str(file)] for file in _EXAMPLES.values()],
+            audio,
+            example_labels=list(_EXAMPLES),
+            cache_examples=False,
+            **_PRIVATE,
         )
-        while page.is_running:
-            time.sleep(0.1)
-    service.workload.stop()
-    page.close(verbose=False)
+    with gr.Tab("Video", id="video"):
+        video = gr.Video(label="Your video", sources=["upload"], height=240, buttons=[], elem_id="video")
+        convert_video = gr.Button("Convert", variant="primary", elem_id="convert-video")
+    return _Speech(audio, convert_audio, offered.load_input_event, video, convert_video)
+
+
+class _Voices:
+    """The list of voices, a sample of the chosen one, and the visitor's own."""
+
+    def __init__(self, page: gr.Blocks, service: Service, model_queue: dict[str, Any]) -> None:
+        self.service = service
+        self.offered = [(actions.voice_label(*voice), voice[0]) for voice in service.model.descriptions.items()]
+        self.choice = gr.Dropdown(self.offered, label="Voice", filterable=False, elem_id="voice")
+        self.own = gr.State(None)
+        sample = gr.Audio(label="Hear this voice", buttons=[], elem_id="sample")
+        changes = [page.load, self.choice.change]
+        gr.on(changes, self.sample, [self.choice, self.own], sample, trigger_mode="always_last", **_PRIVATE)
+        if service.own_voices:
+            self._add_own(model_queue)
+
+    def sample(self, choice: str | int, own: OwnVoice | None) -> str | None:
+        try:
+            return str(self.service.sample(actions.chosen_voice(self.service, choice, own)[0]))
+        except VoiceGradError:  # their own has expired, which converting will tell them
+            return None
+
+    def _add_own(self, model_queue: dict[str, Any]) -> None:
+        with gr.Tab("Bring a voice", id="file"):
+            file = gr.File(label="Ten seconds of one person, or a .voice file", height=150, elem_id="own-file")
+        with gr.Tab("Record yours", id="microphone"):
+            spoken = gr.Audio(label="Speak for ten seconds", sources=["microphone"], elem_id="own-mic", **_RECORDER)
+        agreed = gr.Checkbox(label="That voice is mine, or its owner agreed", container=False, elem_id="agreed")
+        self.message = gr.HTML(padding=False, elem_id="own-message")
+        self.download = gr.DownloadButton("Download this voice", visible=False, size="md", elem_id="own-download")
+        clip, outputs = gr.State(None), [self.own, self.choice, self.download, self.message]
+        asked = [clip, agreed]
+        for source in (file, spoken):  # consent is for one clip, so it is asked for again when that clip goes
+            source.change(lambda new, old, ok: (new, ok and not old), [source, *asked], asked, **_INSTANT)
+        inputs = [clip, agreed, self.own, self.choice]
+        gr.on([clip.change, agreed.change], self.learn, inputs, outputs, **_LATEST, **model_queue)
+
+    def learn(self, clip: str | None, agreed: bool, own: OwnVoice | None, choice: str | int) -> Iterator[Any]:
+        """A voice is in the list only while its clip and its consent are there."""
+        if own and own.clip == clip and agreed:
+            yield gr.skip()
+            return
+        fallback = gr.Dropdown(self.offered, value=self.offered[0][1] if choice == OWN else choice)
+        yield None, fallback, gr.DownloadButton(visible=False), _text("Learning the voice…") * bool(clip and agreed)
+        if not clip:
+            return
+        try:
+            own, notices = actions.learn(self.service, clip, agreed)
+        except VoiceGradError as error:
+            yield {self.message: _text(str(error), refusal=True)}
+            return
+        choices = gr.Dropdown([(own.label, OWN), *self.offered], value=OWN)
+        yield own, choices, gr.DownloadButton(value=own.file, visible=True), _text(*notices)
+
+
+class _Settings:
+    """The sampler, and the settings that it takes."""
+
+    def __init__(self, service: Service) -> None:
+        can = service.model.capabilities
+        self.samplers = described(can)
+        with gr.Row():
+            choices = [(sampler.label, name) for name, sampler in self.samplers.items()]
+            first = self.shown(can.samplers[0])
+            sampler = gr.Radio(choices, value=can.samplers[0], label="Sampler", elem_id="sampler", **first[0])
+            level = gr.Slider(1, step=1, label="Start level L′", buttons=[], elem_id="level", **first[1])
+        with gr.Accordion("More settings", open=False), gr.Row():
+            bnf = gr.Checkbox(True, label="Tell the network the words (BNF)", elem_id="bnf", **first[2])
+            melody = gr.Dropdown(_INTONATIONS, label="Melody", filterable=False, **first[3])
+            shift = gr.Slider(-12, 12, 0, step=1, label="Pitch shift, in semitones", elem_id="shift", **first[3])
+            background = gr.Radio(_BACKGROUNDS, value="auto", label="Music and noise", visible=can.separates)
+            seed = gr.Number(0, label="Seed", precision=0, minimum=0)
+        self.inputs = [sampler, level, bnf, melody, shift, background, seed]
+        sampler.change(self.update, sampler, self.inputs[:5], **_LATEST)
+
+    def shown(self, name: str) -> list[dict[str, Any]]:
+        """The options of the sampler's own control, of L′, of BNF, and of the two that only `fast` has."""
+        sampler = self.samplers[name]
+        return [
+            {"info": sampler.about},
+            {"maximum": sampler.highest_level, "value": sampler.default_level, "info": sampler.about_level},
+            {"info": sampler.about_bnf, "visible": bool(sampler.about_bnf)},
+            {"visible": name == "fast"},
+        ]
+
+    def update(self, name: str) -> list[Any]:
+        shown = self.shown(name)
+        return [gr.update(**options) for options in (*shown, shown[-1])]
+
+    def of(self, values: dict[Any, Any]) -> dict[str, Any]:
+        """`convert`'s settings, from each component's value."""
+        name, level, bnf, melody, shift, background, seed = (values[each] for each in self.inputs)
+        settings = {"sampler": name, "start_level": int(level), "seed": seed or 0}
+        settings["background"] = None if background == "auto" else background
+        if name == "fast":
+            return {**settings, "intonation": None if melody == "auto" else melody, "pitch_shift": shift}
+        return {**settings, "bnf": bnf if self.samplers[name].about_bnf else None}
+
+
+def _add_converter(page: gr.Blocks, service: Service, model_queue: dict[str, Any]) -> _Voices:
+    with gr.Row():
+        with gr.Column():
+            speech = _speech()
+            refusal = gr.HTML(padding=False, elem_id="refusal")
+        with gr.Column():
+            voices = _Voices(page, service, model_queue)
+        with gr.Column():
+            audio = gr.Audio(label="Result", autoplay=True, buttons=["download"], elem_id="result")
+            video = gr.Video(label="Result", autoplay=True, buttons=["download"], visible=False, elem_id="result-video")
+            caption = gr.HTML(padding=False, elem_id="caption")
+    settings = _Settings(service)
+    grid: dict[str, Any] = {"format": "jpeg", "columns": 3, "height": "auto", "object_fit": "fill", "buttons": []}
+    steps = gr.Gallery(label="The spectrogram, step by step", visible=False, elem_id="steps", **grid)
+
+    def converts(source: gr.Audio | gr.Video, event: Any) -> None:
+        def convert(values: dict[Any, Any], progress: gr.Progress = gr.Progress()) -> dict[Any, Any]:  # noqa: B008
+            try:
+                given = values[source], values[voices.choice], values[voices.own]
+                outcome = actions.convert(service, *given, progress, **settings.of(values))
+            except VoiceGradError as error:  # a gr.Error would cover the last result
+                return {refusal: _text(str(error), refusal=True)}
+            shown, hidden = (audio, video) if outcome.file.suffix == ".wav" else (video, audio)
+            return {
+                shown: gr.update(value=str(outcome.file), visible=True),
+                hidden: gr.update(value=None, visible=False),
+                caption: _text(outcome.caption, *outcome.notices),
+                steps: gr.Gallery(outcome.steps, visible=True),
+                refusal: "",
+            }
+
+        inputs, outputs = {source, voices.choice, voices.own, *settings.inputs}, [audio, video, caption, steps, refusal]
+        event(convert, inputs, outputs, show_progress_on=[audio, video], **_PRIVATE, **model_queue).then(
+            None, js=_SHOW_OUTCOME, **_INSTANT
+        )
+
+    converts(speech.audio, speech.convert_audio.click)
+    converts(speech.audio, speech.example.then)
+    converts(speech.video, speech.convert_video.click)
+    causes = [speech.audio.change, speech.video.change, voices.choice.change]
+    gr.on(causes, lambda: "", None, refusal, **_INSTANT)
+    return voices
+
+
+def _add_live(page: gr.Blocks, service: Service, live: LivePage, voices: _Voices, converter: gr.Tab) -> None:
+    with gr.Tab("Live", id="live") as tab:
+        holder = gr.HTML(padding=False, elem_id="live")
+
+    def show(choice: str | int, own: OwnVoice | None, request: gr.Request) -> Iterator[str]:
+        if not live.ready.done():
+            yield _text("The server is preparing the model for your browser. That takes a minute or two, once.")
+        while not live.ready.done():
+            wait([live.ready], timeout=1)
+            yield gr.skip()
+        if not live.ready.result():
+            yield _text("Live conversion is unavailable on this server. Recordings still work.", refusal=True)
+            return
+        theirs, trouble = None, ""
+        try:
+            theirs = own and (own.label, service.for_the_browser(actions.chosen_voice(service, OWN, own)[0]))
+        except VoiceGradError as error:
+            trouble = _text(str(error), refusal=True)
+        root = get_root_url(request.request, "/gradio_api/queue/join", page.root_path)  # type: ignore[arg-type]
+        yield trouble + frame(root, choice if isinstance(choice, str) else None, theirs)
+
+    showing = tab.select(show, [voices.choice, voices.own], holder, concurrency_limit=None, **_INSTANT)
+    converter.select(None, None, holder, js="() => ''", cancels=showing, **_INSTANT)  # which closes the microphone
+
+
+def add_page(
+    page: gr.Blocks,
+    service: Service,
+    live: LivePage | None,
+    model_url: str | None,
+    device_note: str,
+    model_queue: dict[str, Any],
+) -> None:
+    """`model_queue` are the options of the events that use the model."""
+    _head(model_url)
+    with gr.Tab("A recording", id="recording") as converter:
+        voices = _add_converter(page, service, model_queue)
+    if live:
+        _add_live(page, service, live, voices, converter)
+    gr.Markdown(
+        f"{web.FAIR_USE} Conversion is not anonymisation. Files may be up to {service.limits.megabytes:g} MB, and "
+        f"their first {service.limits.seconds:g} seconds are converted. The server deletes recordings, voices and "
+        f"results within {KEPT_MINUTES} minutes. {device_note}"
+    )

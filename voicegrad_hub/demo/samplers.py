@@ -1,31 +1,49 @@
 """What the page says of each sampler that a checkpoint has."""
 
+from typing import NamedTuple
+
 from ..networks.capabilities import Capabilities
 
-_LABELS = {"fast": "Fast", "dpm": "Reverse diffusion (dpm)", "dsm": "Langevin dynamics (dsm)"}
-_LEVELS = {  # the highest L′, the default, and a line of help
-    "fast": (20, 20, "How much of the source is hidden. Lower keeps more of its sounds, and of its voice."),
-    "dpm": (20, 11, "The noise level to start from. Higher changes the voice more."),
-    "dsm": (21, 4, "The noise level to start from. Lower changes the voice more, and takes longer."),
-}
-_ABOUT = {
-    "fast": "Sounds best. An acoustic model predicts the spectrogram, and no denoiser runs unless L′ is lowered.",
-    "dpm": "The paper's algorithm, on a denoiser that learned mostly from that model's own spectrograms.",
-    "dsm": "The paper's other algorithm, on the same denoiser. It takes about as long as the recording, or longer.",
-}
-_ABOUT_BNF = {
-    "dpm": "Without these bottleneck features, more words are lost.",
-    "dsm": "Without these bottleneck features, this uses another network, which is not a score of speech.",
+
+class Sampler(NamedTuple):
+    label: str
+    about: str
+    highest_level: int
+    default_level: int
+    about_level: str
+    about_bnf: str | None = None  # None where BNF cannot be turned off
+
+
+_SAMPLERS = {
+    "fast": Sampler(
+        "Fast",
+        "The clearest sound, in your own melody. Our acoustic model predicts the spectrogram in one step.",
+        20,
+        20,
+        "Lower keeps more of the source's sounds, and of its voice.",
+    ),
+    "dpm": Sampler(
+        "Reverse diffusion (dpm)",
+        "The paper's algorithm. You hear the new voice's melody in place of your own. "
+        "Its denoiser learned mostly from our acoustic model's spectrograms.",
+        20,
+        11,
+        "The noise level to start from. Higher changes the voice more.",
+        "Without these bottleneck features, more words are lost.",
+    ),
+    "dsm": Sampler(
+        "Langevin dynamics (dsm)",
+        "The paper's other algorithm. It sounds much like dpm, and takes as long as the recording, or longer.",
+        21,
+        4,
+        "The noise level to start from. Lower changes the voice more, and takes longer.",
+        "Without these bottleneck features, this uses another network, which is not a score of speech.",
+    ),
 }
 
 
-def described(capabilities: Capabilities) -> list[dict[str, object]]:
-    rows = []
-    for name in capabilities.samplers:
-        row: dict[str, object] = dict(zip(("highest", "start", "about_level"), _LEVELS[name], strict=True))
-        row |= {"name": name, "label": _LABELS[name]}
-        if capabilities.one_variant:
-            rows.append({**row, "about": "The paper's algorithm, on its own U-Net."})
-        else:
-            rows.append({**row, "about": _ABOUT[name], "about_bnf": _ABOUT_BNF.get(name)})
-    return rows
+def described(capabilities: Capabilities) -> dict[str, Sampler]:
+    if capabilities.one_variant:
+        about = "The paper's algorithm, on its own U-Net. You hear the new voice's melody in place of your own."
+        return {name: _SAMPLERS[name]._replace(about=about, about_bnf=None) for name in capabilities.samplers}
+    return {name: _SAMPLERS[name] for name in capabilities.samplers}

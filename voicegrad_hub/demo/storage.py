@@ -11,12 +11,13 @@ import shutil
 import threading
 import time
 from contextlib import suppress
-from functools import cache
 from pathlib import Path
 
 from gradio.utils import get_upload_folder
 
+KEPT_MINUTES, SWEEP_SECONDS = 15, 30
 _PREFIX = "voicegrad-recordings-"
+_OURS = re.compile(f"{_PREFIX}[0-9a-f]{{32}}")
 
 
 def sweep(cache_folder: Path, before: float) -> None:
@@ -25,7 +26,7 @@ def sweep(cache_folder: Path, before: float) -> None:
     Other apps share Gradio's cache, so only the demo's own folders are entered.
     """
     for folder in cache_folder.glob(f"{_PREFIX}*"):
-        if not re.fullmatch(f"{_PREFIX}[0-9a-f]{{32}}", folder.name) or os.path.islink(folder):
+        if not _OURS.fullmatch(folder.name) or os.path.islink(folder):
             continue
         for parent, folders, files in os.walk(folder, topdown=False):
             for names, remove in ((files, os.unlink), (folders, os.rmdir)):
@@ -36,10 +37,11 @@ def sweep(cache_folder: Path, before: float) -> None:
                             remove(path)
 
 
-@cache
 def open_storage(lifetime: float, period: float) -> Path:
     """Make Gradio keep its files in a new folder, from which each is deleted within `lifetime` seconds, or at exit."""
     shared = Path(get_upload_folder()).resolve()
+    if _OURS.fullmatch(shared.name):  # `gradio app.py` is reloading
+        return shared
     (folder := shared / f"{_PREFIX}{secrets.token_hex(16)}").mkdir(mode=0o700, parents=True)
     os.environ["GRADIO_TEMP_DIR"] = str(folder)
     atexit.register(shutil.rmtree, folder, ignore_errors=True)

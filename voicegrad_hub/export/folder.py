@@ -1,5 +1,6 @@
 """All that `voicegrad export` writes."""
 
+import base64
 import hashlib
 import json
 import re
@@ -12,8 +13,10 @@ from ..conversion.engine import Engine
 from ..conversion.live.converter import Converter
 from ..conversion.live.flat_step import flat_voice
 from ..conversion.mel_conversion import conditioning
-from ..conversion.settings import resolve
+from ..conversion.settings import Speaker, resolve
+from ..examples import GREETING
 from ..hub.checkpoint import read_checkpoint
+from ..networks.acoustic.speakers import Conditioning
 from ..networks.bundle import Networks
 from ..networks.capabilities import Capabilities
 from ..networks.config import Config
@@ -25,8 +28,24 @@ from .graph import graph_of
 from .runtime import runtime
 from .step import FullRateStep
 
-GRAPH, VOICES, PAGE = "stream.onnx", "voices.json", "page.json"
+GRAPH, VOICES, PAGE, SAMPLE = "stream.onnx", "voices.json", "page.json", "sample.flac"
 VOICE_FILE = re.compile(r"voices/[0-9a-f]+\.f32")
+
+
+def _told(engine: Engine, voice: Speaker) -> Conditioning:
+    return conditioning(engine, resolve(Capabilities.of(engine.shape), engine.config.speakers, voice))
+
+
+@torch.no_grad()
+def voice_input(engine: Engine, voice: Speaker) -> bytes:
+    """The graph's `voice` input."""
+    return flat_voice(_told(engine.on_cpu(), voice)).numpy().astype("<f4").tobytes()
+
+
+def _part(url: str, content: bytes) -> dict[str, object]:
+    """What the page needs to download a file and check it."""
+    digest = base64.b64encode(hashlib.sha256(content).digest()).decode()
+    return {"url": url, "size": len(content), "integrity": f"sha256-{digest}"}
 
 
 def exported(config: Config, networks: Networks) -> dict[str, bytes]:
@@ -34,30 +53,33 @@ def exported(config: Config, networks: Networks) -> dict[str, bytes]:
 
     A voice's file is named by its hash, so that no old list of voices and no browser's cache can lead to another voice.
     """
-    capabilities = Capabilities.of(config.architecture)
-    capabilities.require("streams", config.speakers)
+    Capabilities.of(config.architecture).require("streams", config.speakers)
     engine = Engine(config, networks.requires_grad_(False), "float32", None)
     with torch.no_grad():
-        told = [conditioning(engine, resolve(capabilities, config.speakers, id)) for id in config.speakers]
-        step = FullRateStep(Converter(networks), told[0]).eval()
+        step = FullRateStep(Converter(networks), _told(engine, config.speakers[0])).eval()
         graph = graph_of(step)
-    voices = [flat_voice(voice).numpy().astype("<f4").tobytes() for voice in told]
+    voices = [voice_input(engine, id) for id in config.speakers]
     hashes = (hashlib.sha256(voice).hexdigest()[:16] for voice in voices)
     names = {id: f"voices/{digest}.f32" for id, digest in zip(config.speakers, hashes, strict=True)}
-    runtime_files, parts = runtime()
+    (runtime_files, parts), sample = runtime(), GREETING.read_bytes()
     page = {
         "rate": FULL_RATE,
         "step": step.size,
         "state": step.state_size,
         "lag": step.lag,
-        "voices": [[voice.id, voice.description] for voice in config.voices],
-        "parts": {**parts, "graph": {"url": GRAPH, "size": len(graph)}},
+        "voices": [
+            {"id": voice.id, "description": voice.description, **_part(names[voice.id], content)}
+            for voice, content in zip(config.voices, voices, strict=True)
+        ],
+        "sample": _part(SAMPLE, sample),
+        "parts": {**parts, "graph": _part(GRAPH, graph)},
         "fairUse": FAIR_USE,
         "credits": [f"{each.name}. {each.credit}" for each in config.datasets],
         "license": config.license,
     }
     return {
         GRAPH: graph,
+        SAMPLE: sample,
         **dict(zip(names.values(), voices, strict=True)),
         **runtime_files,
         **{file.name: file.read_bytes() for file in PAGE_FILES},
@@ -67,7 +89,7 @@ def exported(config: Config, networks: Networks) -> dict[str, bytes]:
 
 def export(checkpoint: Path, output: Path) -> None:
     """An earlier export in `output` is replaced, and its voices go. Nothing else there is."""
-    ours = (GRAPH, VOICES, PAGE, *(file.name for file in PAGE_FILES))
+    ours = (GRAPH, VOICES, PAGE, SAMPLE, *(file.name for file in PAGE_FILES))
     if output.exists() and not output.is_dir():
         raise VoiceGradError(f"Cannot export into {output}: it is not a folder.")
     if not (output / GRAPH).exists() and (taken := [name for name in ours if (output / name).exists()]):

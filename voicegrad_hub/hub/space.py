@@ -3,15 +3,16 @@
 import importlib.metadata
 import json
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 import yaml
-from huggingface_hub import CommitOperationAdd, CommitOperationDelete, HfApi, SpaceHardware
+from huggingface_hub import CommitOperationAdd, CommitOperationDelete, HfApi, RepoUrl, SpaceHardware
 from huggingface_hub.errors import HfHubHTTPError
 
+from ..networks.capabilities import Capabilities
 from ..networks.voices import added_later
 from ..support.errors import CheckpointError
 from ..support.text import markdown
@@ -22,6 +23,7 @@ from .locating import CARD_FILE, CONFIG_FILE, download, hub_errors
 from .pushing import text_on_hub
 from .visibility import Announce, Contents, open_repository, tell_of_history
 
+LIVE_FOLDER = "live"  # of a Gradio Space, for the export that its Live tab serves
 _PYTHON = "3.12"  # ZeroGPU has only this and 3.10
 _OLDEST_GRADIO = (6, 33, 0)
 _UNMETERED = (None, "cpu-basic", "zero-a10g")
@@ -112,10 +114,14 @@ def push_space(
     private: bool | None,
     token: str | None,
     announce: Announce,
+    export: Callable[[Path], dict[str, bytes]],
     sleep_time: int | None = None,
     own_voices: bool = True,
 ) -> str:
-    """Create or update a Space that serves a model from the Hub. Returns its URL."""
+    """Create or update a Space that serves a model from the Hub. Returns its URL.
+
+    `export` gives the files of a checkpoint's export.
+    """
     if hardware is not None and hardware not in (known := [choice.value for choice in SpaceHardware]):
         raise CheckpointError(f"Unknown hardware {hardware!r}. The Hub offers: {', '.join(known)}.")
     api, sleep_time = HfApi(token=token), sleep_time_for(hardware, sleep_time)
@@ -123,15 +129,16 @@ def push_space(
         if Path(model_id).is_absolute() or not api.file_exists(model_id, CONFIG_FILE):
             raise CheckpointError(f"The Hub has no model {model_id!r}. Publish it first, with `voicegrad push`.")
         wanted = SpaceHardware(hardware) if hardware else None
-        contents = Contents(added_later(*read_checkpoint(download(model_id, token=token))), model_id)
+        config, networks = read_checkpoint(checkpoint := download(model_id, token=token))
+        contents = Contents(added_later(config, networks), model_id)
+        live = export(checkpoint) if Capabilities.of(config.architecture).streams else {}
         settings = {"space_sdk": "gradio", "space_hardware": wanted, "space_sleep_time": sleep_time}
         url = open_repository(api, space_id, "space", private, contents, announce, **settings)
         files = _files(model_id, text_on_hub(api, url.repo_id, CARD_FILE, repo_type="space"))
         api.add_space_variable(url.repo_id, "VOICEGRAD_MODEL", model_id)
         if not own_voices:  # pushing again without the flag must not turn them back on
             api.add_space_variable(url.repo_id, "VOICEGRAD_OWN_VOICES", "off")
-        operations = [CommitOperationAdd(name, content) for name, content in files.items()]
-        api.create_commit(url.repo_id, operations, commit_message="Upload the VoiceGrad demo", repo_type="space")
+        _commit(api, url, files, live, f"{LIVE_FOLDER}/", "Upload the VoiceGrad demo")
         if wanted:  # a Space that already existed kept its own
             api.request_space_hardware(url.repo_id, wanted, sleep_time=sleep_time)
     return str(url)
@@ -142,6 +149,19 @@ def _voice_files(listing: str | bytes) -> dict[str, str]:
     with suppress(ValueError, AttributeError):
         return {id: name for id, name in json.loads(listing).items() if name.startswith("voices/")}
     return {}
+
+
+def _commit(
+    api: HfApi, url: RepoUrl, files: Mapping[str, Path | bytes], export: dict[str, bytes], place: str, message: str
+) -> None:
+    """Upload `files`, and an `export` whose names are put after `place`. The voices of an earlier export go."""
+    old = _voice_files(text_on_hub(api, url.repo_id, f"{place}voices.json", repo_type="space"))
+    export = export or ({"voices.json": b"{}"} if old else {})
+    everything = {**files, **{place + name: content for name, content in export.items()}}
+    operations: list[Any] = [CommitOperationAdd(name, content) for name, content in everything.items()]
+    operations += [CommitOperationDelete(place + name) for name in sorted(set(old.values()) - export.keys())]
+    api.create_commit(url.repo_id, operations, commit_message=message, repo_type="space")
+    tell_of_history(url, old, _voice_files(export.get("voices.json", "")))
 
 
 def push_static_space(
@@ -156,13 +176,7 @@ def push_static_space(
     api = HfApi(token=token)
     with hub_errors(f"push the Space {space_id!r}"):
         url = open_repository(api, space_id, "space", private, contents, announce, space_sdk="static")
-        old_card, listing = (
-            text_on_hub(api, url.repo_id, name, repo_type="space") for name in (CARD_FILE, "voices.json")
-        )
+        old_card = text_on_hub(api, url.repo_id, CARD_FILE, repo_type="space")
         card = _card(old_card, {"sdk": "static", "app_file": "index.html"}, _STATIC).encode(errors="surrogateescape")
-        old_voices = _voice_files(listing)
-        operations: list[Any] = [CommitOperationAdd(*each) for each in {**files, CARD_FILE: card}.items()]
-        operations += [CommitOperationDelete(name) for name in sorted(set(old_voices.values()) - files.keys())]
-        api.create_commit(url.repo_id, operations, commit_message="Upload the VoiceGrad page", repo_type="space")
-    tell_of_history(url, old_voices, _voice_files(files["voices.json"]))
+        _commit(api, url, {CARD_FILE: card}, files, "", "Upload the VoiceGrad page")
     return str(url)

@@ -1,4 +1,4 @@
-"""What runs in a browser: the static page, and the parts of it that the Gradio demo shares."""
+"""The static page, which converts in a browser. It is the demo's Live tab too."""
 
 from pathlib import Path
 

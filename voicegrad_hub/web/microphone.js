@@ -1,12 +1,18 @@
 // A microphone and the loudspeakers, joined by worklet.js. Whatever goes wrong is told in plain words.
 export const RATE = 48000; // the browser resamples to and from whatever the sound card runs at
 const PATIENCE = 3000; // ms
+const BLOCKED = "The microphone is blocked. Allow it for this site, by the icon beside the address, and try again.";
+
+// A track ends in the same way whether the device or the permission has gone.
+async function whyItEnded() {
+  const permission = await navigator.permissions?.query({ name: "microphone" }).catch(() => {});
+  return permission?.state === "denied" ? BLOCKED : "The microphone was unplugged, or is no longer allowed.";
+}
 
 export function microphoneTrouble(error) {
   return (
     {
-      NotAllowedError:
-        "The microphone is blocked. Allow it for this site, by the icon beside the address, and try again.",
+      NotAllowedError: BLOCKED,
       NotFoundError: "No microphone was found. Plug one in, and try again.",
       NotReadableError: "The microphone could not be opened. Another program may be using it.",
       NotSupportedError: `This browser cannot use the microphone at ${RATE / 1000} kHz. Try another browser.`,
@@ -37,7 +43,7 @@ export class Microphone {
     const shape = { channelCount: 1, channelCountMode: "explicit", outputChannelCount: [1] };
     const node = new AudioWorkletNode(this.context, "voicegrad", { ...shape, processorOptions: options });
     this.context.createMediaStreamSource(this.stream).connect(node).connect(this.context.destination);
-    this.stream.getAudioTracks()[0].onended = () => this.ended("The microphone was unplugged.");
+    this.stream.getAudioTracks()[0].onended = async () => this.ended(await whyItEnded());
     this.context.onstatechange = async () => {
       if (!this.closed && !(await this.running()) && !this.closed) this.ended("The browser stopped the sound.");
     };

@@ -1,6 +1,6 @@
 // Runs stream.onnx, a step at a time. The graph does all the signal processing.
 const MOST_WAITING = 6; // blocks; on a machine that falls behind, older sound is skipped
-let ort, session, shape, voice, port;
+let ort, session, shape, voice, port, latestClip;
 let queue = Promise.resolve(); // a session takes one call at a time
 
 const tensor = (values) => new ort.Tensor("float32", values, [values.length]);
@@ -56,16 +56,24 @@ const jobs = {
     };
   },
 
-  async clip(samples) {
-    const [step, lag, own] = [newStream(), Math.round(shape.lag * shape.rate), voice];
+  // Only the latest clip is wanted, so a later one, or one without samples, cancels it.
+  async clip({ id, samples, values }) {
+    if (!samples) return;
+    const [step, lag] = [newStream(), Math.round(shape.lag * shape.rate)];
     const all = new Float32Array(Math.ceil((samples.length + lag) / shape.step) * shape.step);
     all.set(samples);
     for (let at = 0; at < all.length; at += shape.step) {
-      all.set(await step(all.slice(at, at + shape.step), own), at);
-      if (at % (16 * shape.step) === 0) postMessage({ progress: at / all.length });
+      all.set(await step(all.slice(at, at + shape.step), values), at);
+      if (at % (16 * shape.step)) continue;
+      postMessage({ id, progress: at / all.length });
+      await new Promise((done) => setTimeout(done)); // so that messages are heard
+      if (id !== latestClip) return;
     }
-    postMessage({ converted: all.subarray(lag, lag + samples.length) });
+    postMessage({ id, converted: all.subarray(lag, lag + samples.length) });
   },
 };
 
-onmessage = ({ data: [job, given] }) => inTurn(() => jobs[job](given));
+onmessage = ({ data: [job, given] }) => {
+  if (job === "clip") latestClip = given.id;
+  inTurn(() => jobs[job](given));
+};

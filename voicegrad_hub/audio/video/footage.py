@@ -1,6 +1,7 @@
 """The file that a recording's pictures are in, remembered until its conversion is saved."""
 
 import io
+import math
 import os
 import shutil
 import tempfile
@@ -20,6 +21,8 @@ if TYPE_CHECKING:
 
 class Footage:
     """A path or a file's content. `offsets` are those of the `Report` on its sound."""
+
+    end = math.inf  # seconds; nothing later is copied
 
     def __init__(self, name: str, file: Path | bytes, offsets: Sequence[tuple[float, float]] = ((0, 0),)) -> None:
         self.name, self.file, self.offsets = name, file, offsets

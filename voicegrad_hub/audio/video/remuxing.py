@@ -10,6 +10,7 @@ import warnings
 from bisect import bisect_right
 from collections.abc import Iterator
 from contextlib import contextmanager
+from itertools import takewhile
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -102,8 +103,9 @@ def _remux(
         if len(source.streams.audio) == 1:
             _describe(sound, source.streams.audio[0])
         sound.disposition = av.stream.Disposition.default
-        left_out = _add_the_rest(source, output, tracks, origin)
-        packets = _copied(source, tracks, origin, footage.name), _timed(sound, audio, rate, footage, origin)
+        left_out = _add_the_rest(source, output, tracks, origin, footage.end)
+        copied = takewhile(lambda timed: timed[0] < footage.end, _copied(source, tracks, origin, footage.name))
+        packets = copied, _timed(sound, audio, rate, footage, origin)
         for _, packet in heapq.merge(*packets, key=lambda timed: timed[0]):
             output.mux(packet)
     return left_out
@@ -141,7 +143,7 @@ def _add_pictures(source: "InputContainer", output: "OutputContainer", name: str
 
 
 def _add_the_rest(
-    source: "InputContainer", output: "OutputContainer", tracks: dict[int, _Track], origin: float
+    source: "InputContainer", output: "OutputContainer", tracks: dict[int, _Track], origin: float, end: float
 ) -> list[str]:
     """Add subtitles to `tracks`, and their fonts, the chapters and our tag to the file. Say what is left out."""
     left_out = []
@@ -163,7 +165,7 @@ def _add_the_rest(
         shift = round(origin / (chapter["time_base"] or 1))
         chapter["start"], chapter["end"] = max(chapter["start"] - shift, 0), max(chapter["end"] - shift, 0)
         chapter["metadata"] = {key: text for key, text in chapter["metadata"].items() if key.lower() == "title"}
-    output.set_chapters(chapters)
+    output.set_chapters([chapter for chapter in chapters if chapter["start"] * (chapter["time_base"] or 1) < end])
     output.metadata["comment"] = TAG
     return left_out
 

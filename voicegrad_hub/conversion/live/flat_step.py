@@ -1,5 +1,7 @@
 """A stream's step as a function of a few flat tensors, so that it can be traced. The work itself is `Converter`'s."""
 
+import math
+
 import torch
 from torch import Tensor, nn
 
@@ -23,7 +25,7 @@ def flat_voice(voice: Conditioning, shift: float = 0.0) -> Tensor:
 
 
 def _parts(flat: Tensor, shapes: list[torch.Size]) -> list[Tensor]:
-    return [part.view(shape) for part, shape in zip(flat.split([x.numel() for x in shapes]), shapes, strict=True)]
+    return [part.view(shape) for part, shape in zip(flat.split(list(map(math.prod, shapes))), shapes, strict=True)]
 
 
 class FlatStep(nn.Module):
@@ -44,7 +46,7 @@ class FlatStep(nn.Module):
         memory: Memory = {}
         self._step(torch.zeros(self.size), flat_voice(example), torch.zeros(self.noise_size), memory)
         self._keys, self._sizes = list(memory), [x.shape for x in memory.values()]
-        self.state_size = sum(size.numel() for size in self._sizes)
+        self.state_size = sum(map(math.prod, self._sizes))  # ZeroGPU's patch makes each size a plain tuple
 
     def example_inputs(self) -> tuple[Tensor, ...]:
         audio, state, noise = (torch.zeros(size) for size in (self.size, self.state_size, self.noise_size))

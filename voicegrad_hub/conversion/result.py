@@ -10,7 +10,7 @@ from typing import NamedTuple
 from ..audio.mel import Samples
 from ..audio.reading import Sound
 from ..audio.video.footage import Footage, no_pictures
-from ..audio.video.remuxing import VIDEO_FORMATS, VIDEO_RATE, is_video, write_video
+from ..audio.video.remuxing import VIDEO_FORMATS, VIDEO_RATE, is_video, takes_pictures, write_video
 from ..audio.writing import FORMATS, check_format, write
 from ..support.errors import AudioError
 from ..support.files import same_file
@@ -56,19 +56,19 @@ class Conversion:
         """Write .wav, .flac, .ogg, .opus, .mp3, .m4a or .webm, with a tag that says the speech was converted.
 
         A name that ends in .mp4, .mov or .mkv gets the source's pictures too, so that file must still be there.
-        The source itself is never replaced.
+        So does .webm, if it can hold them. The source itself is never replaced.
         """
         path, origin = Path(path), self._origin
         check_format(path, FORMATS + VIDEO_FORMATS)
         if origin.path and same_file(path, origin.path):
             raise AudioError(f"Cannot write {path}: it is the source, which would be lost. Choose another name.")
-        if not is_video(path):
-            write(path, self.audio, self.sample_rate, origin.fine)
-        elif origin.footage:
+        if origin.footage and takes_pictures(path, origin.footage):
             stored = self.sample_rate if origin.rate_kept else VIDEO_RATE
             write_video(path, origin.footage, self.audio, self.sample_rate, stored, origin.fine)
-        else:
+        elif is_video(path):
             raise AudioError(f"Cannot write {path}: {no_pictures(origin.name)}.")
+        else:
+            write(path, self.audio, self.sample_rate, origin.fine)
 
     def _repr_html_(self) -> str:
         with tempfile.TemporaryDirectory() as folder:

@@ -15,6 +15,7 @@ from voicegrad_hub.audio.video import remuxing
 from voicegrad_hub.audio.video.footage import Footage
 from voicegrad_hub.audio.video.remuxing import VIDEO_FORMATS, check_video, write_video
 from voicegrad_hub.audio.writing import TAG
+from voicegrad_hub.conversion.result import Conversion, Origin
 
 
 def beeps(rate=48_000):
@@ -193,3 +194,36 @@ def test_the_pictures_outlast_a_closed_file_or_a_pipe(tmp_path):
     copy = kept.pop()[0].file
     gc.collect()
     assert not copy.exists()
+
+
+@pytest.mark.parametrize("suffix", [".mp4", ".mov"])
+@pytest.mark.parametrize("given", [".mp4", ".mkv", ".ts"])
+def test_hevc_gets_the_tag_that_apples_players_need(tmp_path, given, suffix):
+    source = films.film(tmp_path / f"in{given}", beeps(), video="libx265")
+    write_video(out := tmp_path / f"out{suffix}", *taken(source))
+    with av.open(str(out)) as file:
+        assert file.streams.video[0].codec_tag == "hvc1"
+    assert [shade for _, shade, _ in films.pictures(out)] == [shade for _, shade, _ in films.pictures(source)]
+
+
+def result_of(source):
+    with reading(source) as sound:
+        return Conversion(sound.as_recorded(sound.rate), sound.rate, None, None, _origin=Origin.of(sound, sound.rate))
+
+
+@pytest.mark.filterwarnings("error::voicegrad_hub.VoiceGradWarning")
+@pytest.mark.parametrize(("name", "video", "rate"), [("in.webm", "libvpx", 48_000), ("in.mkv", "libvpx-vp9", 44_100)])
+def test_webm_gets_the_pictures_that_it_can_hold(tmp_path, name, video, rate):
+    extras = name == "in.mkv"
+    source = films.film(tmp_path / name, beeps(rate), rate, video, "flac" if extras else "libopus", extras=extras)
+    result_of(source).save(out := tmp_path / "out.webm")
+    assert films.coded_pictures(out) == films.coded_pictures(source) and TAG.encode() in out.read_bytes()
+    np.testing.assert_allclose(beep_times(out), beep_times(source), atol=0.01)
+    assert not extras or (films.lines(out), films.chapters(out)) == (films.LINES, films.CHAPTERS)
+
+
+def test_webm_says_when_it_has_the_sound_alone(tmp_path):
+    with pytest.warns(VoiceGradWarning, match="sound alone, since WebM cannot hold the pictures.*Try .mp4"):
+        result_of(films.film(tmp_path / "in.mp4", beeps())).save(tmp_path / "out.webm")
+    with av.open(str(tmp_path / "out.webm")) as file:
+        assert [stream.type for stream in file.streams] == ["audio"]

@@ -32,6 +32,8 @@ if TYPE_CHECKING:
 # Each name's container, and the codec of its sound. Matroska cannot trim the padding that AAC adds to the end.
 _CONTAINERS = {".mp4": ("mp4", "aac"), ".mov": ("mov", "aac"), ".mkv": ("matroska", "flac")}
 VIDEO_FORMATS = tuple(_CONTAINERS)
+_CONTAINERS[".webm"] = ("webm", "libopus")  # a name for sound alone too
+_WEBM_CODECS = ("vp8", "vp9", "av1")
 VIDEO_RATE = 48_000  # Hz
 _FONTS = (b"\0\1\0\0", b"true", b"OTTO", b"ttcf", b"wOFF", b"wOF2")  # how a font's file begins
 # ISO 639-2 has two codes for these languages. MP4 uses the first, and the other containers the second.
@@ -49,7 +51,21 @@ class _Track(NamedTuple):
 
 
 def is_video(path: Path) -> bool:
-    return path.suffix.lower() in _CONTAINERS
+    """Whether the name can only be a video's."""
+    return path.suffix.lower() in VIDEO_FORMATS
+
+
+def takes_pictures(path: Path, footage: Footage) -> bool:
+    """Whether they go into a file of this name. A .webm gets those that it can hold, and warns of any others."""
+    if path.suffix.lower() != ".webm":
+        return is_video(path)
+    with _writing(path, footage), footage.opened() as source:
+        films = filter(is_film, source.streams.video)
+        if all(film.codec_context and film.codec_context.codec.canonical_name in _WEBM_CODECS for film in films):
+            return True
+    message = f"{path} has the sound alone, since WebM cannot hold the pictures of {footage.name}. Try .mp4 or .mkv."
+    warnings.warn(message, VoiceGradWarning, stacklevel=3)
+    return False
 
 
 def check_video(path: Path, footage: Footage) -> None:
@@ -93,11 +109,11 @@ def _remux(
     import av
 
     container, codec = _CONTAINERS[suffix]
-    index_first = {} if container == "matroska" or target == os.devnull else {"movflags": "+faststart"}
+    index_first = {"movflags": "+faststart"} if codec == "aac" and target != os.devnull else {}
     with footage.opened() as source, av.open(target, "w", container, container_options=index_first) as output:
         origin = max(source.start_time or 0, 0) / av.time_base
         tracks = _add_pictures(source, output, footage.name, suffix)
-        sound = add_sound(output, codec, stored_rate(".m4a", stored) if codec == "aac" else stored, audio.shape[1])
+        sound = add_sound(output, codec, stored_rate(".m4a" if codec == "aac" else suffix, stored), audio.shape[1])
         if codec == "flac":
             sound.format = av.AudioFormat("s32" if fine else "s16")
         if len(source.streams.audio) == 1:
@@ -131,8 +147,11 @@ def _add_pictures(source: "InputContainer", output: "OutputContainer", name: str
             new = output.add_stream_from_template(old, opaque=True)
         except ValueError as error:
             raise AudioError(f"{suffix} cannot hold the {codec} pictures of {name}{_advice(suffix)}") from error
-        if codec in ("hevc", "prores") and "mov" in source.format.name and suffix != ".mkv":
-            new.codec_tag = old.codec_tag  # Apple's players go by it
+        if suffix in (".mp4", ".mov"):  # Apple's players go by the tag, and refuse FFmpeg's default for HEVC, hev1
+            if codec == "hevc":
+                new.codec_tag = "dvh1" if old.codec_tag == "dvh1" else "hvc1"
+            elif codec == "prores" and "mov" in source.format.name:
+                new.codec_tag = old.codec_tag
         if old.sample_aspect_ratio:
             new.codec_context.sample_aspect_ratio = old.sample_aspect_ratio
         _describe(new, old)
@@ -176,7 +195,7 @@ def _copied(
     """The packets of these tracks, each with its time in seconds from `origin`."""
     latest: dict[int, int] = {}
     now = 0.0
-    hidden = {i: HiddenFootage(name, origin, tracks[i].stream.container.format.name != "matroska") for i in tracks}
+    hidden = {i: HiddenFootage(name, origin, tracks[i].stream.container.format.name in ("mp4", "mov")) for i in tracks}
     for old in source.demux([source.streams[index] for index in tracks]):
         index = old.stream.index
         stream, rewrite = tracks[index]

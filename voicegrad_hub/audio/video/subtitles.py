@@ -17,6 +17,7 @@ Rewrite = Callable[["Packet"], "Packet | None"]
 _HELD = {
     "mp4": ("mov_text", "dvd_subtitle"),
     "mov": ("mov_text",),
+    "webm": ("webvtt",),
     "matroska": ("subrip", "ass", "webvtt", "dvd_subtitle", "dvb_subtitle", "hdmv_pgs_subtitle"),
 }
 

@@ -11,6 +11,7 @@ from helpers import RATE, encode
 from voicegrad_hub import VoiceGradError, VoiceGradWarning
 from voicegrad_hub.audio.reading import read, reading
 from voicegrad_hub.audio.writing import FORMATS, write
+from voicegrad_train.corpus import music
 
 pytestmark = pytest.mark.filterwarnings("error::voicegrad_hub.VoiceGradWarning")
 
@@ -88,3 +89,9 @@ def test_ctrl_c_in_a_files_own_read_is_not_taken_for_its_end(man, tmp_path, cont
 
     with pytest.raises(KeyboardInterrupt):
         read(Interrupted(encode(tmp_path / "in", man, container, codec).read_bytes()))
+
+
+@pytest.mark.parametrize("number", [5000, 5010])
+def test_music_beside_speech_is_not_taken_for_a_batch(man, number):
+    band = np.resize(music.synthetic(number), len(man))
+    assert len(read((RATE, np.c_[man, 0.3 * man.std() / band.std() * band]))) == len(man)

@@ -13,6 +13,8 @@ _QUIET = 1e-3  # of the loudest channel's energy
 _SAME, _COPY, _UNRELATED = 0.9, 0.9999, 0.3  # correlations
 _PAUSE = 15  # frames either side of a syllable that an echo of it may reach
 _IN_STEP = 0.7  # the correlation between the loudness curves of two microphones that hear one voice
+_TALKING = 8  # sure frames in a second, which most sentences have and few melodies do
+_SURROUND = 6  # channels
 _JUDGED = 4  # blocks, by which a batch is told
 
 
@@ -44,6 +46,8 @@ def mix(blocks: Callable[[], Iterable[Block]], channels: int) -> tuple[Samples, 
             loudest = int((energy * kept).argmax())
             heard = np.convolve(evidence[:, kept & speaking].any(axis=1), np.ones(2 * _PAUSE + 1))[_PAUSE:-_PAUSE] > 0
             kept |= speaking & (speaks(evidence * ~heard[:, None]) | _unlike(evidence, kept, likeness))
+            if channels >= _SURROUND:  # its music and effects have channels of their own
+                kept &= speaking
     weights = np.where(products[loudest] < 0, -1.0, 1.0) * kept
     weights *= np.sqrt(energy[loudest] / (weights @ products @ weights))
     return weights.astype(np.float32), (np.flatnonzero(drowning) + 1).tolist()
@@ -71,6 +75,6 @@ def looks_batched(blocks: Iterable[Block]) -> bool:
         return False
     evidence = speech_evidence(first, channels)
     near = [np.convolve(sure, np.ones(2 * _PAUSE + 1)) > 0 for sure in (evidence == 1).T]
-    talking = np.array(near, float) * speaks(evidence)[:, None]
+    talking = np.array(near, float) * speaks(evidence, _TALKING)[:, None]
     together = talking @ talking.T
     return bool((apart & (together > 0.5 * np.minimum.outer(together.diagonal(), together.diagonal()))).any())

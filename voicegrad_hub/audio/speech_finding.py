@@ -63,7 +63,7 @@ def speech_evidence(blocks: Iterable[Block], channels: int) -> NDArray[np.float6
     return np.concatenate(found)
 
 
-def speaks(evidence: NDArray[np.float64]) -> NDArray[np.bool_]:
-    """For each channel, whether some second of it has a word's worth of sure frames."""
+def speaks(evidence: NDArray[np.float64], least: int = 3) -> NDArray[np.bool_]:
+    """For each channel, whether some second of it has so many sure frames. Three are a word's worth."""
     sure = np.cumsum(np.pad(evidence == 1, ((50, 0), (0, 0))), axis=0)
-    return (sure[50:] - sure[:-50]).max(axis=0, initial=0) >= 3
+    return (sure[50:] - sure[:-50]).max(axis=0, initial=0) >= least

@@ -68,6 +68,8 @@ def remix(
         first = max(int(start / hop) - SECOND, 0)
         ducking = smooth(-widen(-room[first : int(here.stop / hop) + SECOND], _DUCK), _DUCK - 1)
         share = (np.interp(index, *joins).astype(np.float32) * _at(index / hop, near))[:, None]
+        if background is not None:
+            share = share * placement.heard  # a channel without the voice is not even ducked
         kept, new = audio[here] * (1 - share), share * _at(index / hop - first, ducking)[:, None]
         if background is not None:
             background[here] = kept + new * background[here]

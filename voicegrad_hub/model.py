@@ -26,6 +26,7 @@ from .conversion.analysis.recording import analyse, source_mel
 from .conversion.analysis.separation import separate
 from .conversion.casting import hear_people
 from .conversion.engine import Engine
+from .conversion.given_turns import Turns
 from .conversion.live.stream import Stream
 from .conversion.mel_conversion import convert_mel
 from .conversion.result import Conversion
@@ -78,6 +79,7 @@ class VoiceGrad(Pretrained):
         *,
         background: str | None = None,
         between: Between = None,
+        turns: Turns | None = None,
         sampler: str | None = None,
         start_level: int | None = None,
         bnf: bool | None = None,
@@ -108,6 +110,8 @@ class VoiceGrad(Pretrained):
                 default a video's is kept, and any other is dropped.
             between: The start and the end, in seconds, of the only stretch to convert, or a list of such. The rest
                 stays as recorded.
+            turns: With a list of voices, who speaks when, in place of the estimate: a list as `turns` gives, or the
+                path of an RTTM file.
             sampler: "fast" (the default) is an acoustic model's prediction with a post-filter, and runs no denoiser.
                 "dpm" is the paper's reverse diffusion and "dsm" its Langevin dynamics, with the paper's defaults. The
                 bundled denoiser learned mostly from that acoustic model's own mels.
@@ -142,6 +146,7 @@ class VoiceGrad(Pretrained):
             background,
             between,
             sample_rate,
+            turns,
             sampler=sampler,
             start_level=start_level,
             bnf=bnf,

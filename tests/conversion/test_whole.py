@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 
 from films import film, pictures
 from helpers import RATE, TEXT, cer, decibels, lag, median_pitch, resampled, semitones
+from stems import music as chords
 from voicegrad_hub import VoiceGradError, VoiceGradWarning, cli, examples
 from voicegrad_hub.audio.reading import read
 from voicegrad_hub.audio.speech_level import speech_rms
@@ -296,3 +297,23 @@ def test_a_result_never_replaces_its_source(tiny_model, man, tmp_path, monkeypat
             with pytest.raises(VoiceGradError, match="it is the source"):
                 result.save(path)
     assert source.read_bytes() == content
+
+
+def test_surround_channels_without_speech_stay_as_recorded(model, man):
+    left, right = 0.5 * speech_rms(man) * chords(len(man)).T
+    source = np.c_[left, right, man, 0 * man, left / 2, right / 2].astype("f")
+    made = model.convert((RATE, source), "slt", background="keep", seed=0).audio
+    np.testing.assert_array_equal(np.delete(made, 2, axis=1), np.delete(source, 2, axis=1))
+    assert cer(made[:, 2], TEXT["man"]) < 10 and semitones(median_pitch(made[:, 2]), median_pitch(man)) > 4
+
+
+def test_stems_add_up_to_the_output_and_replace_nothing_unasked(model, stems, tmp_path, capsys):
+    soundfile.write(source := tmp_path / "talk.wav", sum(stems)[: 5 * FULL], FULL)
+    command = ["convert", str(source), "--speaker=slt", "--stems", f"--output={tmp_path}/new.wav"]
+    assert cli.main(command) == 0
+    whole, voice, behind = (soundfile.read(tmp_path / f"new{end}.wav")[0] for end in ("", "-voice", "-background"))
+    np.testing.assert_allclose(voice + behind, whole, atol=1e-4)
+    assert not voice[:FULL].any() and decibels(voice[2 * FULL :]) > decibels(behind) + 5
+    assert cli.main(command) == 1 and "new-voice.wav exists already" in capsys.readouterr().err
+    command[1] = str(tmp_path / "new-voice.wav")
+    assert cli.main([*command, "--overwrite"]) == 1 and "it is an input" in capsys.readouterr().err

@@ -17,12 +17,14 @@ from ..support.text import printable, spelt_as_in
 from .options import add_between
 
 if TYPE_CHECKING:
+    from ..conversion.result import Conversion
     from ..model import VoiceGrad
     from .destinations import Plan
 
 _NAMED = 10  # files in a summary
 _SETTINGS = (
-    "background between sampler start_level bnf temperature guidance intonation pitch_shift seed track sample_rate"
+    "background between turns sampler start_level bnf temperature guidance intonation pitch_shift seed track "
+    "sample_rate"
 ).split()
 
 
@@ -65,14 +67,27 @@ def _cast(model: "VoiceGrad", arguments: argparse.Namespace) -> Any:
     return [voice(name) for name in _people(arguments.people, model.speakers)]
 
 
-def _convert_one(model: "VoiceGrad", source: Path | None, target: Path, voice: Any, settings: dict[str, Any]) -> None:
+def _save(result: "Conversion", target: Path, stems: bool) -> None:
+    from ..audio.writing import write
+    from .destinations import stems_of
+
+    if stems:  # first, so that --resume finds an output only when its stems are there
+        assert result.background is not None
+        for file, audio in zip(stems_of(target), (result.audio - result.background, result.background), strict=True):
+            write(file, audio, result.sample_rate, fine=True)
+    result.save(target)
+
+
+def _convert_one(
+    model: "VoiceGrad", source: Path | None, target: Path, voice: Any, settings: dict[str, Any], stems: bool
+) -> None:
     from ..audio.video.footage import Footage
     from ..audio.video.remuxing import check_video, is_video
 
     if source and source.is_dir():
         raise AudioError(f"Found no recordings in {source}.")
     if not is_video(target):
-        model.convert(source or sys.stdin.buffer, voice, **settings).save(target)
+        _save(model.convert(source or sys.stdin.buffer, voice, **settings), target, stems)
         return
     with tempfile.TemporaryDirectory() as folder:
         if source is None:  # its pictures are read more than once
@@ -80,7 +95,7 @@ def _convert_one(model: "VoiceGrad", source: Path | None, target: Path, voice: A
                 shutil.copyfileobj(sys.stdin.buffer, copy)
         if source.is_file():  # otherwise the reader names the cause
             check_video(target, Footage(str(source), source))
-        model.convert(source, voice, **settings).save(target)
+        _save(model.convert(source, voice, **settings), target, stems)
 
 
 def _to_convert(planned: "Plan", arguments: argparse.Namespace) -> list[tuple[Path | None, Path | None]]:
@@ -100,11 +115,19 @@ def _to_convert(planned: "Plan", arguments: argparse.Namespace) -> list[tuple[Pa
 
 def _convert(arguments: argparse.Namespace) -> int:
     from ..model import VoiceGrad
-    from .destinations import plan
+    from .destinations import check_stems, plan
 
     suffix = arguments.format and f".{arguments.format}"
     planned = plan(arguments.inputs, arguments.output, suffix, [arguments.reference] if arguments.reference else [])
     pairs = _to_convert(planned, arguments)
+    if arguments.turns and len(planned.pairs) > 1:
+        raise AudioError("--turns describes one recording, and there are several.")
+    if arguments.stems:
+        if arguments.background == "drop":
+            raise AudioError("--stems writes the background, so it cannot go with --drop-background.")
+        arguments.background = "keep"
+        references = [arguments.reference] if arguments.reference else []
+        check_stems(planned, pairs, references, replace=arguments.overwrite or arguments.resume)
     with redirect_stdout(sys.stderr):  # a library's chatter must not end up in piped audio
         model = VoiceGrad.from_pretrained(arguments.model, device=arguments.device, vocoder=arguments.vocoder)
     settings = {name: value for name in _SETTINGS if (value := getattr(arguments, name)) is not None}
@@ -116,7 +139,7 @@ def _convert(arguments: argparse.Namespace) -> int:
                     diverted(LossWarning, faults.append),
                     nullcontext(target) if target else _standard_output(suffix or ".wav") as file,
                 ):
-                    _convert_one(model, source, file, voice, settings)
+                    _convert_one(model, source, file, voice, settings, arguments.stems)
             except AudioError as error:
                 faults.append(str(error))
                 continue
@@ -169,7 +192,11 @@ def register(commands: Commands, model: Parser) -> None:
         background.add_argument(
             f"--{choice}-background", dest="background", action="store_const", const=choice, help=effect
         )
+    convert.add_argument(
+        "--stems", action="store_true", help="also write OUT-voice.wav and OUT-background.wav, which add up to OUT"
+    )
     add_between(convert, "convert")
+    convert.add_argument("--turns", type=Path, metavar="FILE", help="with --people, who speaks when, as an RTTM file")
     formats = ["wav", "flac", "ogg", "opus", "mp3", "m4a", "webm", "mp4", "mov", "mkv"]
     convert.add_argument("--format", choices=formats, help="for an output folder or a pipe (default: wav)")
     convert.add_argument(

@@ -5,6 +5,7 @@ import sys
 import unicodedata
 from collections.abc import Sequence
 from contextlib import suppress
+from itertools import chain
 from pathlib import Path
 from typing import NamedTuple
 
@@ -99,3 +100,25 @@ def plan(given: list[str], output: str, suffix: str | None, references: Sequence
         taken.add(key)
         pairs.append((file, candidate))
     return Plan(pairs, others, named=False)
+
+
+def stems_of(output: Path) -> list[Path]:
+    """The files of the new voice and of the background."""
+    return [output.with_name(f"{output.stem}-{stem}.wav") for stem in ("voice", "background")]
+
+
+def check_stems(
+    planned: Plan, pairs: Sequence[tuple[Path | None, Path | None]], references: Sequence[Path], replace: bool
+) -> None:
+    """Refuse stems of the `pairs` that would replace an input or an output; or, without `replace`, any file."""
+    taken = {_identity(file) for file in (*chain(*planned.pairs), *references)}
+    for _, output in pairs:
+        if output is None:
+            raise AudioError("Cannot write stems to standard output. Give a file's name.")
+        for file in stems_of(output):
+            if _identity(file) in taken:
+                raise AudioError(
+                    f"Cannot write the stem {file}: it is an input or another output. Choose another name."
+                )
+            if os.path.lexists(file) and not replace:
+                raise AudioError(f"Nothing was converted: {file} exists already. Pass --overwrite to replace it.")

@@ -3,7 +3,10 @@
 import argparse
 import sys
 from contextlib import redirect_stdout
+from pathlib import Path
 
+from ..support.errors import VoiceGradError
+from ..support.files import replacing
 from ..support.terminal import Commands, Parser, say
 from ..support.text import clock
 
@@ -20,12 +23,20 @@ def _table(turns: list[tuple[float, float, int]]) -> str:
 
 
 def _turns(arguments: argparse.Namespace) -> None:
+    from ..conversion.given_turns import rttm
     from ..model import VoiceGrad
 
+    if (output := arguments.output) and output.suffix.lower() != ".rttm":
+        raise VoiceGradError(f"Cannot write {output}: its name must end in .rttm.")
     with redirect_stdout(sys.stderr):
         model = VoiceGrad.from_pretrained(arguments.model)
     source = sys.stdin.buffer if arguments.input == "-" else arguments.input
-    if not (turns := model.turns(source, arguments.people, track=arguments.track)):
+    turns = model.turns(source, arguments.people, track=arguments.track)
+    if output:
+        output.parent.mkdir(parents=True, exist_ok=True)
+        with replacing(output) as partial:
+            partial.write_text(rttm(turns, Path(arguments.input).stem), "utf-8", errors="replace")
+    if not turns:
         say("Nobody speaks.")
         return
     print(_table(turns), flush=True)
@@ -38,4 +49,5 @@ def register(commands: Commands, model: Parser) -> None:
     turns.add_argument("input", metavar="IN", help="an audio or video file, or - for a pipe")
     turns.add_argument("--people", type=int, metavar="N", help="how many there are (default: estimated)")
     turns.add_argument("--track", type=int, metavar="N", help="the sound track, counted from 1")
+    turns.add_argument("--output", type=Path, metavar="FILE.rttm", help="also write them, for `convert --turns`")
     turns.set_defaults(handler=_turns)

@@ -6,11 +6,13 @@ from collections.abc import Callable, Sequence
 import numpy as np
 import torch
 
-from ..audio.mel import HOP, Samples
+from ..audio.mel import HOP, SAMPLE_RATE, Samples
 from ..support.errors import AudioError, VoiceGradWarning
-from .analysis.people import ALIKE, SURELY_APART, People, Voices, times
+from ..support.text import clock
+from .analysis.people import ALIKE, SURELY_APART, People, Turn, Voices, times
 from .analysis.recording import analyse, source_mel
 from .engine import Engine
+from .given_turns import who_speaks
 from .pipeline import Speech, convert_speech
 from .settings import Settings
 from .spans import Span
@@ -46,6 +48,18 @@ def cast(engine: Engine, wave: Samples, voices: Sequence[Settings | None], spans
         message = f"The list has {places} places, but fewer people speak in {name}: {people.count}. The rest is unused."
         warnings.warn(message, VoiceGradWarning, stacklevel=4)
     return people
+
+
+def cast_by_turns(
+    engine: Engine, wave: Samples, voices: Sequence[Settings | None], turns: Sequence[Turn], name: str
+) -> People:
+    """The people as the user's `turns` have them."""
+    if (start := turns[-1][0]) > (seconds := len(wave) / SAMPLE_RATE):
+        raise AudioError(
+            f"The turns are not those of {name}: it ends at {clock(seconds)}, and one starts at {clock(start)}."
+        )
+    speech = analyse(engine, wave).dynamics.speech
+    return People(who_speaks(turns, [voice is not None for voice in voices], len(speech)), speech, 0.0)
 
 
 def _scaled(advance: Callable[[float], None], part: float) -> Callable[[float], None]:

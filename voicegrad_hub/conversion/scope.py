@@ -8,7 +8,8 @@ from typing import Any
 from ..audio.mel import SAMPLE_RATE
 from ..networks.capabilities import Capabilities
 from ..support.errors import VoiceGradError, VoiceGradWarning
-from .analysis.people import MOST_PEOPLE
+from .analysis.people import MOST_PEOPLE, Turn, times
+from .given_turns import Turns, turns_of
 from .settings import Settings, Speaker, resolve
 from .spans import Between, Span, spans_of
 
@@ -22,6 +23,7 @@ class Scope:
     keeps_background: bool | None  # None is for a video only
     between: list[Span] | None
     sample_rate: int | None  # as it was asked for
+    turns: list[Turn] | None  # in place of the diarizer's
 
     @property
     def settings(self) -> Settings:
@@ -36,6 +38,7 @@ def scope_of(
     background: str | None,
     between: Between,
     sample_rate: int | None,
+    turns: Turns | None = None,
     **settings: Any,
 ) -> Scope:
     """Refuse what would not work. `VoiceGrad.convert` describes the arguments."""
@@ -45,10 +48,19 @@ def scope_of(
         capabilities.require("separates", speakers)
     voices: list[Any] = [cast]
     if by_person := isinstance(cast, list | tuple):
-        capabilities.require("tells_people_apart", speakers)
+        if turns is None:
+            capabilities.require("tells_people_apart", speakers)
         voices = list(*voices)
         if len(voices) > MOST_PEOPLE or all(voice is None for voice in voices):
             raise VoiceGradError(f"A list of voices has 1 to {MOST_PEOPLE} places, and at least one is not None.")
+    if turns is not None and not by_person:
+        raise VoiceGradError("turns need a list of voices, with one for each person (--people on the command line).")
+    given = None if turns is None else turns_of(turns)
+    if others := [turn for turn in given or () if turn[2] >= len(voices)]:
+        raise VoiceGradError(
+            f"The turns have more people than the list has voices ({len(voices)}). The others speak at "
+            f"{times(others)}. Give each a voice, or None (- in --people) to leave one as recorded."
+        )
     rate = SAMPLE_RATE if sample_rate is None else sample_rate
     chosen = tuple(
         None if by_person and voice is None else resolve(capabilities, speakers, voice, sample_rate=rate, **settings)
@@ -59,4 +71,4 @@ def scope_of(
         warnings.warn(message, VoiceGradWarning, stacklevel=3)
     keeps = None if background is None and capabilities.separates else background == "keep"
     spans = None if between is None else spans_of(between)
-    return Scope(chosen, by_person, keeps, spans, None if sample_rate is None else int(rate))
+    return Scope(chosen, by_person, keeps, spans, None if sample_rate is None else int(rate), given)

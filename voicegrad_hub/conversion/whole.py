@@ -12,7 +12,7 @@ from ..audio.reading import Sound
 from ..audio.speech_level import frame_power
 from .analysis.recording import analyse
 from .analysis.separation import separate
-from .casting import cast, convert_people
+from .casting import cast, cast_by_turns, convert_people
 from .engine import Engine
 from .output_rate import at_rate, blocks_at_rate
 from .pipeline import convert_speech
@@ -84,7 +84,10 @@ def convert(
 
     if scope.by_person:
         everything = wave if len(wave) == len(sound.wave) else separate(engine, sound.wave).voice
-        people = cast(engine, everything, scope.voices, spans, sound.name)
+        if scope.turns:
+            people = cast_by_turns(engine, everything, scope.voices, scope.turns, sound.name)
+        else:
+            people = cast(engine, everything, scope.voices, spans, sound.name)
         who, speaking, turns = people.who[frames], people.speech[frames], _runs(people.who[frames])
         converted = np.isin(who, [person for person, voice in enumerate(scope.voices) if voice])
         speech = convert_people(engine, scope.voices, wave, who, generator, keep_steps, converting)

@@ -93,5 +93,5 @@ def test_ctrl_c_in_a_files_own_read_is_not_taken_for_its_end(man, tmp_path, cont
 
 @pytest.mark.parametrize("number", [5000, 5010])
 def test_music_beside_speech_is_not_taken_for_a_batch(man, number):
-    band = np.resize(music.synthetic(number), len(man))
+    band = np.resize(music.synthetic(number), len(man)).astype(np.float32)
     assert len(read((RATE, np.c_[man, 0.3 * man.std() / band.std() * band]))) == len(man)

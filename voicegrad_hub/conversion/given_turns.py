@@ -53,7 +53,7 @@ def _parsed(text: str) -> list[Turn]:
 def _checked(turn: Any) -> Turn:
     start, end, person = turn if isinstance(turn, tuple | list) and len(turn) == 3 else (None,) * 3
     timed = isinstance(start, numbers.Real) and isinstance(end, numbers.Real) and 0 <= float(start) < float(end)
-    if not (timed and isinstance(person, numbers.Integral) and person >= 0):
+    if not (timed and isinstance(person, numbers.Integral) and int(person) >= 0):
         raise VoiceGradError(f"A turn is a start and an end in seconds, and a person counted from 0, not {turn!r}.")
     return float(turn[0]), float(turn[1]), int(turn[2])
 

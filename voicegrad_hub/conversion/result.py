@@ -1,11 +1,13 @@
 """What a conversion returns."""
 
 import base64
+import io
 import os
+import shutil
 import tempfile
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import NamedTuple
+from typing import IO, NamedTuple
 
 from ..audio.mel import Samples
 from ..audio.reading import Sound
@@ -13,7 +15,7 @@ from ..audio.video.footage import Footage, no_pictures
 from ..audio.video.remuxing import VIDEO_FORMATS, VIDEO_RATE, is_video, takes_pictures, write_video
 from ..audio.writing import FORMATS, check_format, write
 from ..support.errors import AudioError
-from ..support.files import same_file
+from ..support.files import path_of, same_file, writable
 
 
 class Origin(NamedTuple):
@@ -52,13 +54,22 @@ class Conversion:
     background: Samples | None = field(default=None, repr=False)
     _origin: Origin = field(default=Origin(), repr=False)
 
-    def save(self, path: str | os.PathLike[str]) -> None:
+    def save(self, path: str | os.PathLike[str] | IO[bytes], format: str | None = None) -> None:
         """Write .wav, .flac, .ogg, .opus, .mp3, .m4a or .webm, with a tag that says the speech was converted.
 
         A name that ends in .mp4, .mov or .mkv gets the source's pictures too, so that file must still be there.
         So does .webm, if it can hold them. The source itself is never replaced.
+
+        Args:
+            path: Or a binary file object, which is left open.
+            format: For a file object, such as "mp3". By default its name decides, or else it is "wav".
         """
+        suffix = format and f".{format.lower().lstrip('.')}"
+        if not isinstance(path, str | os.PathLike):
+            return self._save_into(writable(path), suffix)
         path, origin = Path(path), self._origin
+        if suffix and suffix != path.suffix.lower():
+            raise AudioError(f"Cannot write {path} in the format {format}: its name asks for another.")
         check_format(path, FORMATS + VIDEO_FORMATS)
         if origin.path and same_file(path, origin.path):
             raise AudioError(f"Cannot write {path}: it is the source, which would be lost. Choose another name.")
@@ -70,9 +81,22 @@ class Conversion:
         else:
             write(path, self.audio, self.sample_rate, origin.fine)
 
-    def _repr_html_(self) -> str:
+    def _save_into(self, file: IO[bytes], suffix: str | None) -> None:
+        """Through a temporary file, since most formats go back to finish their header."""
+        formats, named = FORMATS + VIDEO_FORMATS, path_of(file)
+        if named and self._origin.path and same_file(named, self._origin.path):
+            raise AudioError(f"Cannot write {named}: it is the source, which would be lost. Choose another name.")
+        suffix = suffix or (named.suffix.lower() if named and named.suffix.lower() in formats else ".wav")
+        if suffix not in formats:
+            raise AudioError(f"format must be one of {', '.join(each[1:] for each in formats)}, not {suffix[1:]!r}.")
         with tempfile.TemporaryDirectory() as folder:
-            self.save(path := Path(folder, "result.wav"))
-            return (
-                f'<audio controls src="data:audio/wav;base64,{base64.b64encode(path.read_bytes()).decode()}"></audio>'
-            )
+            try:
+                self.save(path := Path(folder, f"result{suffix}"))
+            except AudioError as error:
+                raise AudioError(str(error).replace(str(path), f"the {suffix} file")) from error
+            with path.open("rb") as saved:
+                shutil.copyfileobj(saved, file)
+
+    def _repr_html_(self) -> str:
+        self.save(wav := io.BytesIO())
+        return f'<audio controls src="data:audio/wav;base64,{base64.b64encode(wav.getvalue()).decode()}"></audio>'

@@ -41,17 +41,20 @@ def _digest(tensors: Mapping[str, Tensor]) -> str:
     return hashlib.sha256(b"".join(tensors[name].numpy().tobytes() for name in _TENSORS)).hexdigest()
 
 
-def write_voice(path: Path, voice: StoredVoice) -> None:
-    if path.suffix.lower() != SUFFIX:
-        raise VoiceGradError(f"Cannot write {path}: a voice file's name must end in {SUFFIX}.")
+def voice_bytes(voice: StoredVoice) -> bytes:
     halves = {name: getattr(voice, name).half().contiguous() for name in _TENSORS}
     metadata = {"format": _FORMAT, "format_version": VERSION, "seconds": voice.seconds, "made_for": voice.made_for}
     metadata["speech"] = "recorded" if voice.recorded else "synthetic"
-    content = save(halves, {"sha256": _digest(halves), **{key: str(value) for key, value in metadata.items()}})
+    return save(halves, {"sha256": _digest(halves), **{key: str(value) for key, value in metadata.items()}})
+
+
+def write_voice(path: Path, voice: StoredVoice) -> None:
+    if path.suffix.lower() != SUFFIX:
+        raise VoiceGradError(f"Cannot write {path}: a voice file's name must end in {SUFFIX}.")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         with replacing(path, durable=True) as partial:
-            partial.write_bytes(content)
+            partial.write_bytes(voice_bytes(voice))
     except OSError as error:
         raise VoiceGradError(f"Cannot write {path}: {(error.strerror or str(error)).lower()}.") from error
 

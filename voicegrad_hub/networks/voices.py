@@ -5,16 +5,18 @@ import os
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import IO
 
 import torch
 from torch import Tensor
 
 from ..support.errors import VoiceGradError
+from ..support.files import writable
 from ..support.text import spelt_as_in
 from .acoustic.speakers import VOICE_WIDTH
 from .bundle import Networks
 from .config import Config, Voice
-from .voice_file import StoredVoice, write_voice
+from .voice_file import StoredVoice, voice_bytes, write_voice
 
 PER_VOICE = ("pitch_range", "score.voices", "score.refinements", "score.kernels", "score.adapters")
 _MARKED_CENTRES = 8
@@ -40,17 +42,22 @@ class LearnedVoice:
         recording, sentences = (speech, say) if recorded else (None, speech)
         return cls(seconds, row, pitch_range, made_for, recording, sentences, recorded)
 
-    def save(self, path: str | os.PathLike[str], keep_speech: bool | None = None) -> None:
+    def save(self, path: str | os.PathLike[str] | IO[bytes], keep_speech: bool | None = None) -> None:
         """Write a .voice file for `VoiceGrad.load_voice`, with speech from which other weights can learn it again.
 
         Args:
+            path: Or a binary file object.
             keep_speech: Whether that is the person's own recording, which anyone who has the file can then play.
                 Otherwise it is three synthetic sentences. By default, only a file that had a recording keeps it.
         """
         recorded = self.stored_with_recording if keep_speech is None else keep_speech
         if (speech := self.recording if recorded else self._said()) is None:
             raise VoiceGradError("That voice has no recording to keep: its file held only synthetic sentences.")
-        write_voice(Path(path), StoredVoice(self.seconds, self.made_for, recorded, self.pitch_range, self.row, speech))
+        stored = StoredVoice(self.seconds, self.made_for, recorded, self.pitch_range, self.row, speech)
+        if isinstance(path, str | os.PathLike):
+            write_voice(Path(path), stored)
+        else:
+            writable(path).write(voice_bytes(stored))
 
     def _said(self) -> Tensor:
         return self.sentences if isinstance(self.sentences, Tensor) else self.sentences(self)

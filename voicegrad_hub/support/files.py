@@ -6,7 +6,9 @@ import sys
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
-from typing import IO
+from typing import IO, Any, cast
+
+from .errors import VoiceGradError
 
 
 def path_of(file: IO[bytes]) -> Path | None:
@@ -68,3 +70,14 @@ def locked(folder: Path) -> Iterator[None]:
                 fcntl.flock(descriptor, fcntl.LOCK_EX)
                 stack.callback(fcntl.flock, descriptor, fcntl.LOCK_UN)  # a forked child may still have it open
         yield
+
+
+def writable(file: Any) -> IO[bytes]:
+    """`file`, if bytes can be written to it."""
+    try:
+        file.write(b"")
+    except (AttributeError, TypeError, ValueError) as error:
+        raise VoiceGradError(
+            f"Cannot write to {file!r}: give a path, or a binary file that is open for writing."
+        ) from error
+    return cast(IO[bytes], file)

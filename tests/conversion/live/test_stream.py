@@ -123,7 +123,7 @@ def test_room_tone_and_typing_get_no_voice(model, man):
         (np.array([-np.inf]), "infinite"),
         (np.array([1e30]), "huge"),
         (np.zeros((480, 2), np.float32), "mono"),
-        (np.zeros(480, np.int16), "floating-point"),
+        (np.zeros(480, np.int32), "floating-point"),
         (b"abcd", "floating-point"),
         ([[0.0], [0.0, 1.0]], "array of samples"),
     ],
@@ -191,3 +191,11 @@ def test_a_stream_takes_another_voice_and_keeps_it_when_the_next_is_refused(mode
             changed.set_voice(speaker, pitch_shift=shift)
     assert (said := changed.push(man[:RATE])).any()
     np.testing.assert_array_equal(said, fresh.push(man[:RATE]))
+
+
+def test_int16_blocks_come_back_as_int16(model, man):
+    pcm, streams = (man[:RATE] * 32768).astype(np.int16), [model.stream("slt", seed=0) for _ in range(2)]
+    given = zip(streams, (pcm[:, None], pcm / 32768), strict=True)
+    whole, floating = (np.concatenate([stream.push(block), stream.flush()]) for stream, block in given)
+    assert whole.dtype == np.int16 and whole.any()
+    np.testing.assert_allclose(whole / 32768, floating, atol=1 / 32768)

@@ -3,10 +3,11 @@
 import math
 import warnings
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import torch
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from ...audio.mel import HOP, SAMPLE_RATE, Samples
 from ...audio.resampling import Resampler
@@ -26,18 +27,23 @@ from .flat_step import FlatStep, flat_voice
 _LOUDEST = 1e6  # beyond this, a power would overflow
 
 
-def _checked(block: ArrayLike) -> Samples:
+def _checked(block: ArrayLike) -> tuple[Samples, bool]:
+    """The samples, where 1 is full scale; and whether they came as int16."""
     try:
-        samples = np.asarray(block.detach().float().cpu() if isinstance(block, torch.Tensor) else block)
+        if isinstance(block, torch.Tensor):
+            block = (block.float() if block.is_floating_point() else block).detach().cpu().numpy()
+        samples = np.asarray(block)
     except ValueError as error:
         raise AudioError(f"A block must be an array of samples: {error}") from error
+    if pcm := samples.dtype == np.int16:
+        samples = samples / np.float32(32768)
     if samples.dtype.kind != "f":
-        raise AudioError(f"A block must hold floating-point samples, where 1 is full scale, not {samples.dtype}.")
+        raise AudioError(f"A block must hold int16 or floating-point samples, not {samples.dtype}.")
     if samples.ndim != 1 and samples.shape[1:] != (1,):
         raise AudioError(f"A block must be mono, with the shape (samples,), not {samples.shape}.")
     if not float(np.abs(samples).max(initial=0)) < _LOUDEST:
         raise AudioError("That block holds NaN, infinite or huge samples. It was left out, and the stream can go on.")
-    return samples.astype(np.float32).ravel()
+    return samples.astype(np.float32).ravel(), bool(pcm)
 
 
 def _prepared(engine: Engine, example: Conditioning, wide: bool) -> tuple[FlatStep, Callable]:
@@ -70,7 +76,7 @@ class Stream:
             )
         self._engine, self._generator = engine, settings.generator()
         self._flat, self._run = _prepared(engine, self._take_voice(settings), wide)
-        self._state = torch.zeros(self._flat.state_size)
+        self._state, self._pcm = torch.zeros(self._flat.state_size), False
         self._inlet, self._outlet = Resampler(rate, SAMPLE_RATE), Resampler(FULL_RATE if wide else SAMPLE_RATE, rate)
         # Enough silence comes first that the output never runs out while a step is filling.
         waiting = HOP / SAMPLE_RATE + self._inlet.delay + self._outlet.delay
@@ -89,24 +95,25 @@ class Stream:
         made, self._state = self._run(torch.from_numpy(samples), self._state, self._voice, noise)
         return np.asarray(made)
 
-    def push(self, block: ArrayLike) -> Samples:
-        """Convert the next mono samples, and return as many.
+    def push(self, block: ArrayLike) -> NDArray[Any]:
+        """Convert the next mono samples, and return as many: int16 for int16, and otherwise float32.
 
         Raises:
-            VoiceGradError: If they are not mono, floating-point and finite. The stream is then as it was.
+            VoiceGradError: If they are not mono and finite, or of another type. The stream is then as it was.
         """
-        samples, parts = _checked(block), [self._made]
+        (samples, self._pcm), parts = _checked(block), [self._made]
         self._inlet.give(samples)
         while self._inlet.ready >= HOP:
             self._outlet.give(on_one_thread(self._step, self._inlet.take(HOP)))
             parts.append(self._outlet.take(self._outlet.ready))
         made = np.concatenate(parts)
         self._made = made[len(samples) :].copy()
-        return made[: len(samples)].clip(-CEILING, CEILING)
+        due = made[: len(samples)].clip(-CEILING, CEILING)
+        return (due * 32768).round().astype(np.int16) if self._pcm else due
 
-    def flush(self) -> Samples:
+    def flush(self) -> NDArray[Any]:
         """The `latency` seconds that are still inside. The stream can go on, as after a pause of that length."""
-        return self.push(np.zeros(round(self.latency * self.sample_rate), np.float32))
+        return self.push(np.zeros(round(self.latency * self.sample_rate), np.int16 if self._pcm else np.float32))
 
     def set_voice(self, speaker: Speaker, *, pitch_shift: float = 0.0) -> None:
         """Go on in another voice, or at another pitch, without a click. Both are as `VoiceGrad.stream` takes them.

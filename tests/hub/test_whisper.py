@@ -2,10 +2,12 @@
 
 import pickle
 
+import numpy as np
 import pytest
 
 from stand_in_hub import TOKEN, Repo
 from voicegrad_hub import VoiceGrad, VoiceGradError, examples
+from voicegrad_hub.cli import main
 from voicegrad_hub.hub.whisper import REVISIONS
 
 NAME = "openai/whisper-base"
@@ -78,3 +80,22 @@ def test_a_dropped_connection_gets_a_message_and_can_be_tried_again(here, conver
         convert()
     here.dropping = False
     assert convert().speakers == ["a", "b"]
+
+
+def test_a_downloaded_folder_converts_the_same_without_the_hub(model, tmp_path, monkeypatch):
+    wanted = model.convert(examples.GREETING, "slt", seed=0).audio
+    assert main(["download", "--output", str(tmp_path / "saved")]) == 0
+    folder = (tmp_path / "saved").rename(tmp_path / "moved")
+    assert sum(file.stat().st_size for file in folder.rglob("*")) < 130e6
+    assert "Copyright (c) 2022 OpenAI" in (folder / "whisper/LICENSE").read_text()
+    for name in ("hf_hub_download", "try_to_load_from_cache"):
+        monkeypatch.setattr(f"huggingface_hub.{name}", lambda *_, **__: pytest.fail("The Hub was asked"))
+    loaded = pickle.loads(pickle.dumps(VoiceGrad.from_pretrained(folder)))
+    np.testing.assert_array_equal(loaded.convert(examples.GREETING, "slt", seed=0).audio, wanted)
+
+
+def test_another_encoders_copy_is_not_used(here, convert, tiny_model, tmp_path):
+    tiny_model().save_pretrained(tmp_path / "other", offline=True)
+    (tmp_path / "other/whisper").rename(tmp_path / "model/whisper")
+    convert()
+    assert downloads(here) == 1

@@ -61,6 +61,14 @@ def _remove_voice(arguments: argparse.Namespace) -> None:
     say(f"Removed {arguments.name!r}. The checkpoint is in {arguments.output}.")
 
 
+def _download(arguments: argparse.Namespace) -> None:
+    from ..model import VoiceGrad
+
+    check_new_folder(arguments.output)
+    VoiceGrad.from_pretrained(arguments.model).save_pretrained(arguments.output, offline=True)
+    say(f"The checkpoint is in {arguments.output}, and needs no network.")
+
+
 def register(commands: Commands, model: Parser) -> None:
     commands.add_parser("speakers", parents=[model], help="list the voices").set_defaults(handler=_speakers)
 
@@ -87,3 +95,7 @@ def register(commands: Commands, model: Parser) -> None:
     remove.add_argument("name", metavar="NAME", help="the voice's id")
     remove.add_argument("--output", type=Path, required=True, metavar="DIR", help="a new folder for the checkpoint")
     remove.set_defaults(handler=_remove_voice)
+
+    download = commands.add_parser("download", parents=[model], help="write a checkpoint that needs no network")
+    download.add_argument("--output", type=Path, required=True, metavar="DIR", help="a new folder for the checkpoint")
+    download.set_defaults(handler=_download)

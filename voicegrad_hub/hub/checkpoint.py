@@ -71,12 +71,14 @@ def without_stale_figures(config: Config, networks: Networks) -> Config:
     return config
 
 
+def compact(tensor: Tensor) -> Tensor:
+    """For storing: in half precision when that loses nothing."""
+    full = tensor.float().cpu().contiguous()
+    return full.half() if torch.equal(full.half().float(), full) else full
+
+
 def write_checkpoint(folder: Path, config: Config, networks: Networks) -> None:
-    """A tensor is stored in half precision when that loses nothing."""
-    tensors = {}
-    for name, tensor in networks.state_dict().items():
-        full = tensor.float().cpu().contiguous()
-        tensors[name] = full.half() if torch.equal(full.half().float(), full) else full
+    tensors = {name: compact(tensor) for name, tensor in networks.state_dict().items()}
     current = without_stale_figures(config, networks)
     # Several keys would come in any order, and the same weights would be uploaded again as a new file.
     replace_checkpoint(folder, config_bytes(current), save(tensors, metadata={"sha256": _checksum(tensors)}))

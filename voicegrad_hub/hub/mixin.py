@@ -20,7 +20,7 @@ from .checkpoint import read_checkpoint, without_stale_figures, write_checkpoint
 from .locating import hub_errors, hub_id, locate
 from .pushing import Patterns, push
 from .visibility import Contents
-from .whisper import Whisper
+from .whisper import Whisper, copy_in
 
 
 class Pretrained(nn.Module, PyTorchModelHubMixin):
@@ -77,29 +77,36 @@ class Pretrained(nn.Module, PyTorchModelHubMixin):
             "force_download": force_download,
         }
         with torch.inference_mode(False):
-            config, networks = read_checkpoint(locate(pretrained_model_name_or_path, revision=revision, **options))
+            config, networks = read_checkpoint(
+                folder := locate(pretrained_model_name_or_path, revision=revision, **options)
+            )
             with hub_errors(f"get the HiFi-GAN {vocoder!r} from the Hub"):
                 hifigan = None if vocoder is None else load_hifigan(vocoder, **options)
             model = cls(config, networks, precision, hifigan)
-            model._whisper, model._source = Whisper(config.architecture, options), hub_id(pretrained_model_name_or_path)
+            model._whisper = Whisper(config.architecture, options, copy_in(folder, config.architecture))
+            model._source = hub_id(pretrained_model_name_or_path)
             return model.to(devices.pop()).eval()
 
     def save_pretrained(
         self,
         save_directory: str | os.PathLike[str],
         *,
+        offline: bool = False,
         repo_id: str | None = None,
         push_to_hub: bool = False,
         **push_options: Any,
     ) -> str | None:
         """Write config.json, model.safetensors and the card, README.md, in which your edits are kept.
 
-        A HiFi-GAN is not saved with them. `push_options` are those of `push_to_hub`.
+        With `offline`, the folder also gets the content encoder, and needs no network. That is never pushed.
+        A HiFi-GAN is not saved. `push_options` are those of `push_to_hub`.
         """
         if push_options and not push_to_hub:
             raise TypeError(f"save_pretrained() takes {', '.join(push_options)} only with push_to_hub=True.")
         folder, current = Path(save_directory), without_stale_figures(self._config, self._networks)
         with hub_errors(f"save the model in {folder}"):
+            if offline:
+                self._whisper.copy_into(folder)
             write_checkpoint(folder, current, self._networks)
             write_card(folder, current, repo_id)
         return self._push(repo_id or folder.name, folder, **push_options) if push_to_hub else None

@@ -6,15 +6,20 @@ from typing import Any
 
 import torch
 from safetensors import SafetensorError, safe_open
+from safetensors.torch import save
 
 from ..networks.acoustic.content import ContentEncoder
 from ..networks.config import Architecture
 from ..networks.runtime.cpu_kernels import accelerate
 from ..support.errors import CheckpointError
+from ..support.files import replacing
+from .checkpoint import compact
 from .locating import WEIGHTS_FILE, hub_errors
 
 # Checkpoints were trained on these commits' features, and a later push by their owner must not change them.
 REVISIONS = {"openai/whisper-base": "e37978b90ca9030d5170a5c07aadb050351a65bb"}
+COPY = "whisper"  # the folder of an offline checkpoint that holds the encoder
+_LICENCE = Path(__file__).with_name("whisper_licence.txt")
 
 
 def _weights_file(name: str, hub_options: dict[str, Any]) -> str:
@@ -49,32 +54,57 @@ def load_content_encoder(
     return encoder.eval().requires_grad_(False)
 
 
+def _stamp(shape: Architecture) -> dict[str, str]:
+    return {"copy_of": f"{shape.content_layers} layers of {shape.content_model}"}
+
+
+def copy_in(checkpoint: Path, shape: Architecture) -> Path | None:
+    """The folder of the checkpoint's own copy of the encoder. One that another checkpoint left there is not used."""
+    if not (file := checkpoint / COPY / WEIGHTS_FILE).is_file():
+        return None
+    try:
+        with safe_open(file, "pt") as stored:
+            return file.parent.resolve() if stored.metadata() == _stamp(shape) else None
+    except SafetensorError as error:
+        raise CheckpointError(f"{file} is damaged, as by a broken download or copy. Get it again.") from error
+
+
 class Whisper:
     """A checkpoint's content encoder, downloaded when it is first needed and loaded once for each device.
 
     It is never trained or moved, so a model shares it with its copies and with the models that are made from it.
     """
 
-    def __init__(self, shape: Architecture, hub_options: dict[str, Any] | None = None) -> None:
-        self._shape, self._hub_options = shape, dict(hub_options or {})
+    def __init__(
+        self, shape: Architecture, hub_options: dict[str, Any] | None = None, copy: Path | None = None
+    ) -> None:
+        self._shape, self._hub_options, self._copy = shape, dict(hub_options or {}), copy
         self._loaded: dict[tuple[torch.device, str], ContentEncoder] = {}
         self._loading = threading.Lock()
+
+    def _load(self) -> ContentEncoder:
+        shape = self._shape
+        name = str(self._copy) if self._copy and self._copy.is_dir() else shape.content_model
+        sizes = shape.content_width, shape.content_layers, shape.detail_layer
+        encoder = load_content_encoder(name, *sizes, **self._hub_options)
+        self._hub_options.pop("force_download", None)  # once is enough
+        return encoder
 
     def encoder(self, device: torch.device, precision: str) -> ContentEncoder:
         # Tensors that are made in inference mode cannot be moved into a ZeroGPU worker.
         with self._loading, torch.inference_mode(False):
             if (device, precision) not in self._loaded:
-                shape = self._shape
-                encoder = load_content_encoder(
-                    shape.content_model,
-                    shape.content_width,
-                    shape.content_layers,
-                    shape.detail_layer,
-                    **self._hub_options,
-                )
-                self._hub_options.pop("force_download", None)  # once is enough
-                self._loaded[device, precision] = accelerate(encoder.to(device), precision)
+                self._loaded[device, precision] = accelerate(self._load().to(device), precision)
             return self._loaded[device, precision]
+
+    def copy_into(self, checkpoint: Path) -> None:
+        """Write the layers that are used, and the licence if they are OpenAI's."""
+        tensors = {f"model.encoder.{name}": compact(tensor) for name, tensor in self._load().state_dict().items()}
+        (folder := checkpoint / COPY).mkdir(parents=True, exist_ok=True)
+        if self._shape.content_model.startswith("openai/whisper"):
+            (folder / "LICENSE").write_bytes(_LICENCE.read_bytes())
+        with replacing(folder / WEIGHTS_FILE, durable=True) as partial:
+            partial.write_bytes(save(tensors, _stamp(self._shape)))
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Whisper":
         return self
@@ -82,4 +112,4 @@ class Whisper:
     def __reduce__(self) -> tuple[Any, ...]:
         """A pickled model may be handed to anyone, so it carries no token."""
         options = {name: value for name, value in self._hub_options.items() if name != "token" or value is False}
-        return Whisper, (self._shape, options)
+        return Whisper, (self._shape, options, self._copy)

@@ -12,6 +12,7 @@ from .support.errors import VoiceGradError, VoiceGradWarning
 if TYPE_CHECKING:
     from .model import VoiceGrad
 
+__version__ = "0.1.0"
 __all__ = ["CosineSchedule", "GeometricSchedule", "VoiceGrad", "VoiceGradError", "VoiceGradWarning", "examples"]
 
 

@@ -4,8 +4,11 @@ import unicodedata
 
 import numpy as np
 import pytest
+import soundfile
 
+from helpers import RATE
 from voicegrad_hub import VoiceGradError, examples
+from voicegrad_hub.cli import main
 from voicegrad_hub.cli.convert import _people
 from voicegrad_hub.networks.voices import check_name
 
@@ -34,3 +37,16 @@ def test_a_name_in_a_list_of_people_may_have_a_comma(tmp_path):
         "Lee",
         "nobody",
     ]
+
+
+def test_speaker_takes_a_blend_or_a_voice_file(model, woman, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    model.learn_voice((RATE, woman)).save("her, 2.voice", keep_speech=True)
+    her = model.load_voice("her, 2.voice")
+    command = ["convert", str(examples.GREETING), "--seed=0", "--output=out.wav"]
+    for text, voice in (("her, 2.voice", her), ("slt:0.7, her, 2.voice:.3", {"slt": 0.7, her: 0.3})):
+        assert main([*command, f"--speaker={text}"]) == 0
+        wanted = model.convert(examples.GREETING, voice, seed=0).audio
+        np.testing.assert_allclose(soundfile.read("out.wav")[0], wanted, atol=1e-4)
+    for text, cause in (("slt:-1,bdl:2", "share of 'slt'"), ("slt:1..2", "must be a number"), ("x:1", "voice 'x'")):
+        assert main([*command, f"--speaker={text}"]) == 1 and cause in capsys.readouterr().err

@@ -1,5 +1,7 @@
 """An option that could be taken for another, or that would undo an earlier one, is refused."""
 
+import importlib.metadata
+
 import pytest
 
 from voicegrad_hub import cli
@@ -32,3 +34,9 @@ def test_it_is_refused(capsys, main, words, message):
     with pytest.raises(SystemExit, match="2"):
         main(words.split())
     assert message in capsys.readouterr().err
+
+
+def test_the_version_is_told(capsys):
+    with pytest.raises(SystemExit, match="0"):
+        cli.main(["--version"])
+    assert capsys.readouterr().out == f"voicegrad {importlib.metadata.version('voicegrad-hub')}\n"

@@ -5,6 +5,7 @@ import sys
 from collections.abc import Sequence
 from pathlib import Path
 
+from .. import __version__
 from ..support.terminal import Parser, run
 from . import convert, export, live, publish, turns, voices
 
@@ -35,6 +36,7 @@ def _benchmark(arguments: argparse.Namespace) -> None:
 
 def _parser() -> Parser:
     parser = Parser(prog="voicegrad", description="Hear your own words in another voice.")
+    parser.add_argument("--version", action="version", version=f"voicegrad {__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
     model = Parser(add_help=False)
     model.add_argument("--model", metavar="M", help="a folder or a Hub id (default: the bundled model)")

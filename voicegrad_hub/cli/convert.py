@@ -2,16 +2,17 @@
 
 import argparse
 import os
+import re
 import shutil
 import sys
 import tempfile
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext, redirect_stdout
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from ..support.errors import AudioError, LossWarning
+from ..support.errors import AudioError, LossWarning, VoiceGradError
 from ..support.terminal import Commands, Parser, diverted, say
 from ..support.text import printable, spelt_as_in
 from .options import add_between
@@ -55,16 +56,33 @@ def _people(text: str, known: list[str]) -> Iterator[str]:
         del parts[: name.count(",") + 1]
 
 
+def _voice(model: "VoiceGrad", name: str) -> Any:
+    """An id, or the voice in a .voice file. The model refuses any other name."""
+    if spelt_as_in(name, model.speakers) not in model.speakers and name.lower().endswith(".voice"):
+        return model.load_voice(name)
+    return name
+
+
+def _speaker(model: "VoiceGrad", text: str) -> Any:
+    """One voice, or a blend such as slt:0.7,friend.voice:0.3."""
+    shares = list(re.finditer(r"(.+?):\s*([\d.eE+-]+)\s*(?:,|$)", text))
+    if spelt_as_in(text, model.speakers) in model.speakers or "".join(share[0] for share in shares) != text or not text:
+        return _voice(model, text)
+    blend = defaultdict[Any, float](float)
+    for share in shares:
+        try:
+            amount = float(share[2])
+        except ValueError:
+            raise VoiceGradError(f"The share of {share[1]!r} must be a number, not {share[2]!r}.") from None
+        blend[_voice(model, share[1].strip())] += amount
+    return blend
+
+
 def _cast(model: "VoiceGrad", arguments: argparse.Namespace) -> Any:
-    if arguments.people is None:
-        return model.learn_voice(arguments.reference) if arguments.reference else arguments.speaker
-
-    def voice(name: str) -> Any:
-        if name in model.speakers:
-            return name
-        return None if name == "-" else model.load_voice(name) if name.lower().endswith(".voice") else name
-
-    return [voice(name) for name in _people(arguments.people, model.speakers)]
+    if arguments.people is not None:
+        names = _people(arguments.people, model.speakers)
+        return [None if name == "-" and name not in model.speakers else _voice(model, name) for name in names]
+    return model.learn_voice(arguments.reference) if arguments.reference else _speaker(model, arguments.speaker)
 
 
 def _save(result: "Conversion", target: Path, stems: bool) -> None:
@@ -166,7 +184,11 @@ def register(commands: Commands, model: Parser) -> None:
         "inputs", nargs="+", metavar="IN", help="audio or video files, folders of them, or - for a pipe"
     )
     voice = convert.add_mutually_exclusive_group(required=True)
-    voice.add_argument("--speaker", metavar="ID", help="the voice; `voicegrad speakers` lists them")
+    voice.add_argument(
+        "--speaker",
+        metavar="VOICE",
+        help="an id from `voicegrad speakers`, a .voice file, or a blend: slt:0.7,bdl:0.3",
+    )
     voice.add_argument(
         "--reference",
         type=Path,

@@ -1,5 +1,6 @@
 """The demo, through its API."""
 
+import io
 import json
 import os
 import re
@@ -227,3 +228,45 @@ def test_work_is_dropped_when_its_visitor_leaves_and_sigterm_ends_it_cleanly(tmp
             url.process.send_signal(signal.SIGTERM)
             assert url.process.wait(60) == 0
     assert not list((tmp_path / "cache").glob("voicegrad-*"))
+
+
+def post(url, file, reference=None, **fields):
+    files = {"audio": Path(file).read_bytes(), **({"reference": Path(reference).read_bytes()} if reference else {})}
+    return httpx.post(f"{url}/v1/convert", files=files, data=fields, timeout=120)
+
+
+def test_one_request_converts_and_leaves_no_file(url, home, model, tmp_path):
+    before = set((home / "cache").rglob("*"))
+    answer = post(url, examples.GREETING, speaker="slt", seed=0, pitch_shift=-2, between="[[0, 2]]")
+    assert (answer.status_code, answer.headers["content-type"]) == (200, "audio/wav")
+    wanted = model.convert(examples.GREETING, "slt", seed=0, pitch_shift=-2, between=(0, 2)).audio
+    np.testing.assert_allclose(soundfile.read(io.BytesIO(answer.content))[0], wanted, atol=1e-4)
+    (cut := tmp_path / "cut.flac").write_bytes(examples.GREETING.read_bytes()[:40_000])
+    answer = post(url, cut, examples.WOMAN, agreed=True, format="mp3")
+    assert soundfile.info(io.BytesIO(answer.content)).format == "MP3"
+    assert re.match("In that recording: .*truncated", json.loads(answer.headers["VoiceGrad-Warnings"])[0])
+    assert set((home / "cache").rglob("*")) <= before
+    assert [voice["id"] for voice in httpx.get(f"{url}/v1/voices").json()] == model.speakers
+    assert "/convert" in httpx.get(f"{url}/v1/openapi.json").json()["paths"]
+    assert "/v1/openapi.json" in httpx.get(f"{url}/v1/docs").text
+
+
+def test_each_refusal_has_its_status(url, home, man, tmp_path):
+    soundfile.write(tmp_path / "long.flac", np.tile(man, 11), RATE)
+    (tmp_path / "broken.wav").write_text("not sound")
+    (tmp_path / "huge.wav").write_bytes(bytes(26 << 20))
+    for file, fields, status, cause in (
+        (examples.GREETING, {"speaker": "nobody"}, 400, "Unknown voice"),
+        (examples.GREETING, {}, 400, "either a speaker or a reference"),
+        (examples.GREETING, {"reference": examples.WOMAN}, 400, "its owner agreed"),
+        (examples.GREETING, {"speaker": "slt", "format": "mp4"}, 400, "that recording has no pictures"),
+        (examples.GREETING, {"speaker": "slt", "pitch": 2}, 422, "pitch"),
+        (examples.GREETING, {"speaker": "slt", "between": "soon"}, 422, "between"),
+        (tmp_path / "broken.wav", {"speaker": "slt"}, 400, "not audio"),
+        (tmp_path / "long.flac", {"speaker": "slt"}, 413, "limit of 60 seconds"),
+        (tmp_path / "huge.wav", {"speaker": "slt"}, 413, "limit of 25 MB"),
+    ):
+        answer = post(url, file, **fields)
+        assert answer.status_code == status and cause in answer.text and str(home) not in answer.text
+    assert httpx.post(f"{url}/v1/convert", content=iter([b"endless"])).status_code == 411
+    assert httpx.post(f"{url}/v1/convert", files={"audio": b"x", "extra": b"\xff"}).status_code == 422

@@ -10,16 +10,18 @@ from typing import Any
 
 import gradio as gr
 from starlette.responses import FileResponse
-from starlette.routing import BaseRoute, Route
+from starlette.routing import BaseRoute, Mount, Route
 
 from .. import VoiceGrad
 from ..hub.locating import CARD_FILE, hub_id, locate
 from .api import add_route
 from .device import device_note
+from .http import http_api
 from .live import LivePage
 from .page import CSS, add_page
 from .service import Limits, Service
 from .storage import KEPT_MINUTES, SWEEP_SECONDS, open_storage
+from .workload import AT_ONCE, MOST_WAITING
 from .zerogpu import is_zerogpu
 
 _CARD = "voicegrad/model-card"
@@ -81,15 +83,14 @@ def build(model: str | None, device: str = "auto", own_voices: bool = True, limi
     folder = open_storage(KEPT_MINUTES * 60, SWEEP_SECONDS)
     service = Service(loaded, folder, limits, own_voices and _is_on("VOICEGRAD_OWN_VOICES"))
     live = LivePage(locate(model)) if loaded.capabilities.streams and _is_on("VOICEGRAD_LIVE") else None
-    routes: list[BaseRoute] = [live.route] if live else []
+    routes: list[BaseRoute] = [Mount("/v1", http_api(service)), *([live.route] if live else [])]
     model_url = f"https://huggingface.co/{repository}" if (repository := hub_id(model)) else None
     if model is None:  # the bundled one is not on the Hub
         model_url, card = _CARD, locate(None) / CARD_FILE
         routes.append(Route(f"/{_CARD}", lambda request: FileResponse(card, media_type="text/plain")))
-    # Two at once let a short request pass a long one; more would only share the same cores.
-    model_queue = {"concurrency_id": "model", "concurrency_limit": 2}
+    model_queue = {"concurrency_id": "model", "concurrency_limit": AT_ONCE}
     with (demo := Demo(service, routes)):
         add_route(service, model_queue)  # first, so that it gets its name
         add_page(demo, service, live, model_url, note, model_queue)
-    demo.queue(max_size=64)
+    demo.queue(max_size=MOST_WAITING)
     return demo

@@ -45,6 +45,10 @@ class Limits(NamedTuple):
     megabytes: float = 25
 
 
+class OverLimit(VoiceGradError):
+    """A file that is too large, or a recording that is too long."""
+
+
 class Service:
     def __init__(self, model: VoiceGrad, folder: Path, limits: Limits | None = None, own_voices: bool = True) -> None:
         """Results are written under `folder`, where they are deleted with the uploads."""
@@ -104,11 +108,11 @@ class Service:
                 f"The server has deleted {name}, as it does within {KEPT_MINUTES} minutes. Give it again."
             )
         if os.path.getsize(file) > self.limits.megabytes * 2**20:
-            raise VoiceGradError(f"That file is larger than the limit of {self.limits.megabytes:g} MB.")
+            raise OverLimit(f"That file is larger than the limit of {self.limits.megabytes:g} MB.")
 
     def _attempt(
         self, seconds: int, source: str, voice: Any, progress: Report | None, **settings: Any
-    ) -> tuple[Conversion | str, list[str]]:
+    ) -> tuple[Conversion | VoiceGradError, list[str]]:
         """A result or a refusal, and any warnings. ZeroGPU hides an exception's message, so nothing is raised."""
 
         def report(done: float) -> None:
@@ -121,7 +125,7 @@ class Service:
                 self.workload.check()
                 return self.model.convert(source, voice, progress=report, **settings), notices
             except VoiceGradError as error:
-                return str(error), notices
+                return error, notices
 
     def _start_of(self, recording: str) -> tuple[str, Origin]:
         """A WAV file of as much as the limit allows, and where that stretch's pictures are."""
@@ -139,6 +143,7 @@ class Service:
         voice: str | LearnedVoice,
         progress: Report | None = None,
         start_only: bool = False,
+        track: int | None = None,
         **settings: Any,
     ) -> tuple[Conversion, list[str]]:
         """A result and its warnings. `settings` are the model's. A bad file or setting costs no GPU quota."""
@@ -150,22 +155,22 @@ class Service:
         self._check(recording, name)
         source, origin = recording, None
         with _calling(recording, name, advice=" Record again, or choose another file.") as of_reading:
-            wave, seconds = read_timed(recording, first=limit + 2 * _GRACE)
+            wave, seconds = read_timed(recording, track=track, first=limit + 2 * _GRACE)
             if start_only and seconds > limit + _GRACE:
                 source, origin = self._start_of(recording)
         if origin is None and seconds > limit + _GRACE:
-            raise VoiceGradError(f"That recording is longer than the limit of {limit:g} seconds.")
+            raise OverLimit(f"That recording is longer than the limit of {limit:g} seconds.")
         if not wave.any():
             raise VoiceGradError(_NO_SPEECH)
         if origin and origin.footage and model.capabilities.separates:
             settings["background"] = settings["background"] or "keep"  # as for any video
         if isinstance(voice, LearnedVoice):  # its speech need not be made, or sent to a worker
             voice = replace(voice, recording=None, sentences=torch.empty(0))
-        settings |= {"keep_steps": chosen.sampler != "fast", "max_seconds": limit + 2 * _GRACE}
-        with self.workload.running():
+        settings |= {"keep_steps": chosen.sampler != "fast", "max_seconds": limit + 2 * _GRACE, "track": track}
+        with self.workload.turn, self.workload.running():
             result, notices = self._run(gpu_seconds(seconds, chosen.updates), source, voice, progress, **settings)
-        if isinstance(result, str):
-            raise VoiceGradError(result.replace(source, name))
+        if isinstance(result, VoiceGradError):
+            raise type(result)(str(result).replace(source, name))
         if np.abs(result.audio if result.background is None else result.audio - result.background).max() < _SILENT:
             raise VoiceGradError(_NO_SPEECH)
         if origin:

@@ -8,7 +8,13 @@ from gradio.context import LocalContext
 
 from ..support.errors import VoiceGradError
 
+AT_ONCE = 2  # conversions. Two let a short request pass a long one; more would only share the same cores.
+MOST_WAITING = 64
 _PATIENCE = 60  # seconds
+
+
+class Unavailable(VoiceGradError):
+    """The request is sound, but the server cannot do it now."""
 
 
 def _visitor_has_left() -> bool:
@@ -21,11 +27,12 @@ def _visitor_has_left() -> bool:
 class Workload:
     def __init__(self) -> None:
         self._changed, self._running, self._stopping = threading.Condition(), 0, False
+        self.turn = threading.Semaphore(AT_ONCE)  # shared by Gradio's queue and /v1
 
     def check(self) -> None:
         """Work calls this as it goes."""
         if self._stopping or _visitor_has_left():
-            raise VoiceGradError("The server is stopping. Try again in a while." if self._stopping else "Cancelled.")
+            raise Unavailable("The server is stopping. Try again in a while." if self._stopping else "Cancelled.")
 
     @contextmanager
     def running(self) -> Iterator[None]:

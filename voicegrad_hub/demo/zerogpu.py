@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 from ..audio.mel import HOP, SAMPLE_RATE
 from ..audio.pieces import split
 from ..support.errors import VoiceGradError
+from .workload import Unavailable
 
 Result = TypeVar("Result")
 _ABORTED = "The GPU stopped that conversion before it was done. Try a shorter recording, or a faster sampler."
@@ -43,6 +44,6 @@ def on_gpu(function: Callable[..., Result], seconds: Callable[..., int]) -> Call
         except gr.Error as error:
             if "aborted" in error.message:
                 raise VoiceGradError(_ABORTED) from error
-            raise VoiceGradError(f"{error.title}: {re.sub(r'<[^>]*>', '', error.message)}") from error
+            raise Unavailable(f"{error.title}: {re.sub(r'<[^>]*>', '', error.message)}") from error
 
     return call

@@ -51,6 +51,7 @@ def test_only_what_is_surely_theirs_stays_with_a_person_without_a_voice(turns):
         (["a"], [], "must be an RTTM file"),
         (["a"], [(0, 1, 0), (50, 51, 0)], "not those of the audio"),
         (["a", None], [(0, 1, 1)], "None of the turns"),
+        (["a"], LINE.format(0, 1, "x").replace("SPEAKER", "SPEAKR"), "line 1 is not like"),
         (["a"], "", "no SPEAKER lines"),
         (["a"], "\n" + LINE.format("soon", 1, "x"), "line 2 is not like"),
         (["a"], f"{LINE.format(0, 1, 'x')}\n{LINE.format(0, 1, 'x').replace('talk', 'other')}", "2 recordings"),

@@ -1,4 +1,4 @@
-"""Raw sound for pipes and sockets: mono, 16 bits, little-endian."""
+"""Raw sound for pipes: mono, 16 bits, little-endian."""
 
 from collections.abc import Iterator
 from io import BufferedIOBase

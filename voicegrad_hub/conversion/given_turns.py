@@ -3,6 +3,7 @@
 import math
 import numbers
 import os
+import unicodedata
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -16,6 +17,7 @@ from .analysis.people import Turn
 
 Turns = Sequence[Turn] | str | os.PathLike[str]
 
+_OTHER_RECORDS = "SPKR-INFO SEGMENT NOSCORE NO_RT_METADATA LEXEME NON-LEX NON-SPEECH FILLER EDIT IP SU CB A/P".split()
 _COLLAR = 0.25  # seconds by which the ends of a turn may be off
 
 
@@ -30,14 +32,14 @@ def rttm(turns: Sequence[Turn], recording: str) -> str:
 def _parsed(text: str) -> list[Turn]:
     """Labels that are numbers from 0 are kept. Any others are numbered as they first speak."""
     rows, recordings = [], set()
-    for number, fields in enumerate(map(str.split, text.split("\n")), 1):
-        if not fields or fields[0].upper() != "SPEAKER":  # a comment, or another kind of record
+    for number, fields in enumerate(map(str.split, unicodedata.normalize("NFC", text).split("\n")), 1):
+        if not fields or fields[0].startswith((";", "#")) or fields[0].upper() in _OTHER_RECORDS:
             continue
         try:
             start, length, label = float(fields[3]), float(fields[4]), fields[7]
         except (IndexError, ValueError):
             start = length = math.nan
-        if not (0 <= start < math.inf and 0 <= length < math.inf):
+        if not (fields[0].upper() == "SPEAKER" and 0 <= start < math.inf and 0 <= length < math.inf):
             raise VoiceGradError(f"line {number} is not like 'SPEAKER talk 1 12.5 3.0 <NA> <NA> ada <NA> <NA>'")
         recordings.add(fields[1])
         rows += [(start, start + length, label)] * (length > 0)

@@ -39,11 +39,6 @@ from voicegrad_hub.audio.writing import TAG
 
 
 @pytest.fixture(scope="module")
-def home(tmp_path_factory):
-    return tmp_path_factory.mktemp("server")
-
-
-@pytest.fixture(scope="module")
 def url(home):
     with app(home) as address:
         yield address

@@ -33,11 +33,6 @@ COMMAND = ("-m", "voicegrad_hub.cli", "demo", f"--max-seconds={SECONDS}", "--max
 
 
 @pytest.fixture(scope="module")
-def home(tmp_path_factory):
-    return tmp_path_factory.mktemp("server")
-
-
-@pytest.fixture(scope="module")
 def url(home):
     with app(home, COMMAND, VOICEGRAD_LIVE="on") as address:
         yield address

@@ -75,7 +75,8 @@ def test_a_batch_of_clips_is_refused_and_real_channels_are_not(man, woman):
             read((RATE, torch.from_numpy(batch)))
     hum = 0.01 * np.sin(np.arange(len(man)) / 10)
     call = np.r_[man, 0 * woman], np.r_[0 * man, woman]
-    for channels in ((man, 0.3 * man), (man, np.roll(man, 160)), (man, 0 * man), (man, hum), call):
+    bleeding = call[0] + 0.03 * call[1], call[1] + 0.03 * call[0]
+    for channels in ((man, 0.3 * man), (man, np.roll(man, 160)), (man, 0 * man), (man, hum), call, bleeding):
         assert len(read((RATE, np.stack(channels)))) == len(channels[0])
 
 

@@ -14,6 +14,7 @@ _SAME, _COPY, _UNRELATED = 0.9, 0.9999, 0.3  # correlations
 _PAUSE = 15  # frames either side of a syllable that an echo of it may reach
 _IN_STEP = 0.7  # the correlation between the loudness curves of two microphones that hear one voice
 _TALKING = 8  # sure frames in a second, which most sentences have and few melodies do
+_BLEED = 0.1  # of the loudest channel's amplitude at that moment, under which speech may be that channel's own
 _SURROUND = 6  # channels
 _JUDGED = 4  # blocks, by which a batch is told
 
@@ -69,11 +70,13 @@ def looks_batched(blocks: Iterable[Block]) -> bool:
         return False
     hop = round(FRAME_SECONDS * rate)
     loudness = samples[: len(samples) // hop * hop].reshape(-1, hop, channels).std(axis=1, dtype=np.float64)
+    audible = loudness > _BLEED * loudness.max(axis=1, keepdims=True)
     loudness -= loudness.mean(axis=0)
     loudness /= np.linalg.norm(loudness, axis=0) + 1e-300
     if not (apart := (loudness.T @ loudness < _IN_STEP) & ~np.eye(channels, dtype=bool)).any():
         return False
-    evidence = speech_evidence(first, channels)
+    evidence = speech_evidence(first, channels)[: len(audible)]
+    evidence *= audible[: len(evidence)]
     near = [np.convolve(sure, np.ones(2 * _PAUSE + 1)) > 0 for sure in (evidence == 1).T]
     talking = np.array(near, float) * speaks(evidence, _TALKING)[:, None]
     together = talking @ talking.T

@@ -17,7 +17,7 @@ def project(tmp_path, man, woman, tiny_whisper, monkeypatch):
         for i, part in enumerate(np.array_split(wave, 3)):
             soundfile.write(tmp_path / folder / f"{i}.wav", part, RATE)
 
-    def write(kinds=ALL_STAGES, steps=4, output="out", top="", extra="", data="", **shape):
+    def write(kinds=ALL_STAGES, steps=4, output="out", top="", extra="", data="", by_kind=(), **shape):
         text = f"save_every = 2\n{top}\n[data]\n{data}\n"
         text += 'voices = "voices"\nbackground = "others"\nviews = 2\nbackground_views = 1\n[model]\n'
         text += "".join(
@@ -25,7 +25,7 @@ def project(tmp_path, man, woman, tiny_whisper, monkeypatch):
         )
         for kind in kinds:
             text += f'[[stages]]\nname = "{kind}"\nkind = "{kind}"\n'
-            text += f"steps = {steps}\nbatch = 4\nframes = 24\nwarmup = 1\n{extra}\n"
+            text += f"steps = {steps}\nbatch = 4\nframes = 24\nwarmup = 1\n{extra}\n{dict(by_kind).get(kind, '')}\n"
         (tmp_path / "recipe.toml").write_text(text)
         return ["fit", "recipe.toml", "--output", output, "--cache", "cache"]
 

@@ -285,11 +285,9 @@ def test_a_recipe_from_windows_is_read(tmp_path):
     text = (
         "[data]\r\nvoices = 'röster\\a'\r\ncrowd = ['b\\c']\r\n[[stages]]\r\nname = 'a'\r\nkind = 'score'\r\nsteps = 1"
     )
-    (path := tmp_path / "recipe.toml").write_bytes(text.encode("utf-16"))
-    assert (read_recipe(path).data.voices, read_recipe(path).data.crowd) == ("röster/a", ("b/c",))
-    path.write_bytes(text.encode("cp1252"))
-    with pytest.raises(VoiceGradError, match="line 2 is not UTF-8"):
-        read_recipe(path)
+    for encoding in ("utf-16", "cp1252"):
+        (path := tmp_path / "recipe.toml").write_bytes(text.encode(encoding))
+        assert (read_recipe(path).data.voices, read_recipe(path).data.crowd) == ("röster/a", ("b/c",))
 
 
 def test_the_committed_recipes_are_valid():

@@ -10,15 +10,15 @@ from helpers import LIVE, late_loss
 from voicegrad_train.cli import main
 from voicegrad_train.objectives.acoustic.perceptual import articulation, word_axes
 
-HEARD = "conversions = 3\nwords_weight = 10\nlikeness_weight = 10\ndrift_weight = 1"
+HEARD = "conversions = 3\nwords_weight = 10\nlikeness_weight = 10"
 
 
 def train(project, output, pace=""):
     arguments = project(["speaker"], steps=16, output=output, **LIVE)
     with open("recipe.toml", "a") as recipe:
-        for kind in ("conversion", "live"):
+        for kind, own in (("conversion", "drift_weight = 1"), ("live", "")):
             recipe.write(f'[[stages]]\nname = "{kind}"\nkind = "{kind}"\nsteps = 16\nbatch = 3\nframes = 40\n')
-            recipe.write(f"warmup = 1\n{HEARD}\n{pace}\n")
+            recipe.write(f"warmup = 1\n{HEARD}\n{own}\n{pace}\n")
     assert main(arguments) == 0
 
 

@@ -48,9 +48,10 @@ def places(project, man):
 
 def test_every_new_stage_learns_and_the_result_does_all_that_it_should(project, places, man):
     kinds = ["encoder", "top_band", "cleaner", "annealer", "tracker", "score", "vocoder"]
-    assert main(project(kinds, steps=24, data=DATA, extra="envelope = 1\ndistilled = 0.5", **SECOND_GENERATION)) == 0
-    still = "envelope = 1\nlearning_rate = 0"
-    assert main(project(kinds[:4], steps=24, output="still", data=DATA, extra=still, **SECOND_GENERATION)) == 0
+    options = {"steps": 24, "data": DATA, **SECOND_GENERATION}
+    options["by_kind"] = {"encoder": "envelope = 1", "score": "envelope = 1\ndistilled = 0.5"}
+    assert main(project(kinds, **options)) == 0
+    assert main(project(kinds[:4], output="still", extra="learning_rate = 0", **options)) == 0
     watched = {"encoder": "envelope", "top_band": "levels", "cleaner": "bands", "annealer": "width"}
     for stage, name in watched.items():
         assert late_loss("out", stage, name) < late_loss("still", stage, name), stage
@@ -201,6 +202,10 @@ def test_steps_and_share_make_a_run_smaller(project, capsys):
     assert (len(some), len(set(Path("cache").iterdir()))) == (6, 9)
 
 
+def into(output, arguments):
+    return [output if word == "out" else word for word in arguments]
+
+
 def test_a_stage_can_reuse_another_stages_copies(project):
     arguments = project(["encoder", "score"], steps=2, extra="revoiced = 0.5\nrevoiced_copies = 1")
     recipe = Path("recipe.toml").read_text()
@@ -208,7 +213,7 @@ def test_a_stage_can_reuse_another_stages_copies(project):
     assert main(arguments) == 0
     assert len(list(Path("cache").glob("*-*"))) == 6
     Path("recipe.toml").write_text(recipe)
-    assert main([*arguments, "--output", "anew"]) == 0
+    assert main(into("anew", arguments)) == 0
     assert len(list(Path("cache").glob("*-*"))) == 12
 
 
@@ -216,7 +221,7 @@ def test_the_background_and_the_crowd_can_have_copies_too(project, places, monke
     load, heard = Clip.load, []
     extra = "background = 1\nwithout_pitch = 0\nrevoiced = 1\nrevoiced_copies = 2\nrevoiced_background = 1"
     arguments = project(["encoder"], data='crowd = ["crowd"]', extra=extra, **SECOND_GENERATION)
-    assert main([*arguments, "--output", "first"]) == 0
+    assert main(into("first", arguments)) == 0
     assert len(copies := set(Path("cache").glob("*-*"))) == 6 * 2 + 3 + 1
 
     def watched(clip, names, *span):

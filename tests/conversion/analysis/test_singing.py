@@ -59,6 +59,6 @@ def test_words_before_a_song_are_moved_as_speech(model, man):
     assert np.mean(np.abs(moves(song, audio[-len(song) :]) - 12) < 0.5) > 0.85
 
 
-def test_a_held_note_is_sung_and_a_moment_of_one_is_not():
-    note = 220 * 2 ** (0.3 * np.sin(2 * np.pi * 5.5 * np.arange(200) / 62.5) / 12)
-    assert sung(note, np.ones(200, bool)).all() and not sung(note, np.arange(200) < 40).any()
+def test_three_held_notes_are_sung_and_a_moment_of_them_is_not():
+    tune = 220 * 2 ** ((np.repeat([0, 2, 4], 70) + 0.3 * np.sin(2 * np.pi * 5.5 * np.arange(210) / 62.5)) / 12)
+    assert sung(tune, np.ones(210, bool)).all() and not sung(tune, np.arange(210) < 40).any()

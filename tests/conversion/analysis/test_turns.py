@@ -28,11 +28,11 @@ def assert_each_is_as_if_alone(model, parts):
     parts = [part[: len(part) // HOP * HOP] for part in parts]
     together = analysed(model, np.concatenate(parts))
     assert len(together.dynamics.turns) == len(parts)
-    melody, first = moved_melody(together, VOICE).numpy(), 0
+    melody, first = moved_melody(together, VOICE, True).f0.numpy(), 0
     for part in parts:
         alone, turn = analysed(model, part[:-1]), slice(first, first := first + len(part) // HOP)
         voiced = alone.dynamics.voiced
-        assert np.median(np.abs(semitones(melody[turn], moved_melody(alone, VOICE).numpy()))[voiced]) < 0.5
+        assert np.median(np.abs(semitones(melody[turn], moved_melody(alone, VOICE, True).f0.numpy()))[voiced]) < 0.5
         assert np.median(np.abs(semitones(together.pitch.f0[turn].numpy(), alone.pitch.f0.numpy()))[voiced]) < 0.1
         assert np.median(np.abs(20 * np.log10(together.gain[turn] / alone.gain))[voiced]) < 1.5
         assert together.dynamics.voiced[turn][voiced].mean() > 0.93
@@ -60,7 +60,7 @@ def test_one_lively_speaker_keeps_the_leap(model, woman, pitch):
     low, high = (conditions.resynthesise(woman[: 3 * RATE], 0, k * median_pitch(woman)) for k in (1, pitch))
     recording = analysed(model, np.r_[low, 2 * high])
     assert len(recording.dynamics.turns) == 1
-    melody, voiced = moved_melody(recording, VOICE).numpy(), recording.dynamics.voiced
+    melody, voiced = moved_melody(recording, VOICE, True).f0.numpy(), recording.dynamics.voiced
     second = np.arange(len(melody)) > len(low) // HOP
     assert (
         semitones(np.median(melody[voiced & second]), np.median(melody[voiced & ~second])) / semitones(pitch, 1) > 0.55

@@ -1,9 +1,10 @@
 PYTHON ?= python3
 BIN := .venv/bin
+PYTEST := $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile
 # On Linux, PyPI's PyTorch brings several GB of CUDA. Set this to the CPU index from PyTorch's install instructions.
 TORCH_INDEX ?=
 
-.PHONY: demo page test lint browser browser-runtime sound-server
+.PHONY: demo page check test lint browser browser-runtime sound-server
 
 demo: .venv/demo.done
 	$(BIN)/python app.py
@@ -12,8 +13,11 @@ page: .venv/export.done
 	$(BIN)/voicegrad export --output build/page
 	$(BIN)/python -m http.server --bind 127.0.0.1 --directory build/page
 
+check: lint
+	$(PYTEST) -m "not shipped and not slow" $(ARGS)
+
 test: .venv/dev.done browser browser-runtime sound-server
-	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile $(ARGS)
+	$(PYTEST) $(ARGS)
 
 lint: .venv/dev.done
 	$(BIN)/ruff check .

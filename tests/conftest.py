@@ -19,7 +19,7 @@ from hypothesis import settings
 from safetensors.torch import save_file
 
 import browsers
-from helpers import tiny_architecture
+from helpers import ROOT, tiny_architecture
 from stand_in_hub import StandInHub
 from voicegrad_hub import VoiceGrad, examples
 from voicegrad_hub.audio.reading import read
@@ -29,6 +29,21 @@ from voicegrad_hub.networks.config import FORMAT_VERSION, Config, Voice
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
 settings.load_profile("seeded")
+
+SLOW = (
+    "cli/live cli/test_cli.py cli/test_pipes_and_folders.py demo evaluation export hub/test_hub.py "
+    "hub/test_strangers.py audio/reading/test_recordings.py test_docs.py test_gpu.py test_install.py "
+    "test_paper_checkpoint.py training"
+).split()
+
+
+@pytest.hookimpl(tryfirst=True)  # before -m selects
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if "model" in item.fixturenames:
+            item.add_marker("shipped")
+        if any(item.path.is_relative_to(ROOT / "tests" / name) for name in SLOW):
+            item.add_marker("slow")
 
 
 @pytest.fixture(scope="session")

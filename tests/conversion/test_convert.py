@@ -212,6 +212,7 @@ def test_a_result_plays_in_a_notebook(model, man):
     np.testing.assert_allclose(soundfile.read(io.BytesIO(base64.b64decode(encoded)))[0], result.audio, atol=1e-4)
 
 
+@pytest.mark.shipped
 def test_a_conversion_imports_nothing_heavy_and_prints_nothing():
     code = f"""
 import sys

@@ -243,6 +243,7 @@ def test_a_choice_that_would_not_work_is_refused(model, options, message):
         model.learn_voice(examples.WOMAN, **options)
 
 
+@pytest.mark.shipped
 def test_the_commands_take_those_choices(man, woman, tmp_path, capsys, monkeypatch):
     monkeypatch.chdir(tmp_path)
     soundfile.write("two.wav", np.r_[woman[: 3 * RATE], man[: 3 * RATE]], RATE)

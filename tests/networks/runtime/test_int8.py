@@ -39,6 +39,7 @@ def test_the_largest_products_do_not_overflow_and_zeros_do_not_divide(kind, valu
     torch.testing.assert_close(in_int8(layer)(x), layer(x), atol=1e-3, rtol=1e-4)
 
 
+@pytest.mark.shipped
 def test_a_conversion_keeps_its_words_and_float32_stays_float32(man, monkeypatch):
     monkeypatch.setattr(cpu_kernels, "has_bfloat16", lambda device: False)
     assert has_int8()

@@ -88,7 +88,9 @@ def test_visitors_own_voices_can_be_turned_off(here, push):
     assert here.repos["space", "me/demo"].variables["VOICEGRAD_OWN_VOICES"] == "off"
 
 
-def test_the_live_tabs_export_is_made_once_and_loses_a_removed_voice(here, push, tiny_model, monkeypatch, capsys):
+def test_the_live_tabs_export_is_made_once_and_loses_a_removed_voice(
+    here, push, tiny_model, tmp_path, monkeypatch, capsys
+):
     def export(checkpoint, output):
         exports.append(ids := [voice["id"] for voice in json.loads((checkpoint / "config.json").read_text())["voices"]])
         (output / "voices").mkdir(parents=True)
@@ -104,7 +106,7 @@ def test_the_live_tabs_export_is_made_once_and_loses_a_removed_voice(here, push,
     (model := tiny_model(["stays", "goes"], **LIVE)).push_to_hub("me/voices")
     assert push() == push() == 0
     assert voices() == ["live/voices/goes.f32", "live/voices/stays.f32"] and len(exports) == 1
-    model.without_voice("goes").save_pretrained("smaller")
-    assert main(["push", "me/voices", "--model", "smaller"]) == push() == 0
+    model.without_voice("goes").save_pretrained(tmp_path / "smaller")
+    assert main(["push", "me/voices", "--model", str(tmp_path / "smaller")]) == push() == 0
     assert voices() == ["live/voices/stays.f32"]
     assert "The history of me/demo still holds the removed voices ('goes')" in capsys.readouterr().err

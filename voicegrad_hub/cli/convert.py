@@ -58,7 +58,7 @@ def _people(text: str, known: list[str]) -> Iterator[str]:
 
 def _voice(model: "VoiceGrad", name: str) -> Any:
     """An id, or the voice in a .voice file. The model refuses any other name."""
-    if spelt_as_in(name, model.speakers) not in model.speakers and name.lower().endswith(".voice"):
+    if name.lower().endswith(".voice") and spelt_as_in(name, model.speakers) not in model.speakers:
         return model.load_voice(name)
     return name
 
@@ -66,7 +66,8 @@ def _voice(model: "VoiceGrad", name: str) -> Any:
 def _speaker(model: "VoiceGrad", text: str) -> Any:
     """One voice, or a blend such as slt:0.7,friend.voice:0.3."""
     shares = list(re.finditer(r"(.+?):\s*([\d.eE+-]+)\s*(?:,|$)", text))
-    if spelt_as_in(text, model.speakers) in model.speakers or "".join(share[0] for share in shares) != text or not text:
+    is_blend = shares and "".join(share[0] for share in shares) == text
+    if not is_blend or spelt_as_in(text, model.speakers) in model.speakers:
         return _voice(model, text)
     blend = defaultdict[Any, float](float)
     for share in shares:

@@ -137,7 +137,8 @@ def _convert(arguments: argparse.Namespace) -> int:
     from .destinations import check_stems, plan
 
     suffix = arguments.format and f".{arguments.format}"
-    planned = plan(arguments.inputs, arguments.output, suffix, [arguments.reference] if arguments.reference else [])
+    references = [arguments.reference] if arguments.reference else []
+    planned = plan(arguments.inputs, arguments.output, suffix, references)
     pairs = _to_convert(planned, arguments)
     if arguments.turns and len(planned.pairs) > 1:
         raise AudioError("--turns describes one recording, and there are several.")
@@ -145,7 +146,6 @@ def _convert(arguments: argparse.Namespace) -> int:
         if arguments.background == "drop":
             raise AudioError("--stems writes the background, so it cannot go with --drop-background.")
         arguments.background = "keep"
-        references = [arguments.reference] if arguments.reference else []
         check_stems(planned, pairs, references, replace=arguments.overwrite or arguments.resume)
     with redirect_stdout(sys.stderr):  # a library's chatter must not end up in piped audio
         model = VoiceGrad.from_pretrained(arguments.model, device=arguments.device, vocoder=arguments.vocoder)

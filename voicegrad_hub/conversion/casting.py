@@ -9,7 +9,7 @@ import torch
 from ..audio.mel import HOP, SAMPLE_RATE, Samples
 from ..support.errors import AudioError, VoiceGradWarning
 from ..support.text import clock
-from .analysis.people import ALIKE, SURELY_APART, People, Turn, Voices, times
+from .analysis.people import ALIKE, SURELY_APART, People, Turn, Voices, ask_for_voices
 from .analysis.recording import analyse, source_mel
 from .engine import Engine
 from .given_turns import who_speaks
@@ -38,7 +38,7 @@ def cast(engine: Engine, wave: Samples, voices: Sequence[Settings | None], spans
     if others := [turn for turn in turns if turn[2] >= places]:
         raise AudioError(
             f"Cannot convert {name}: {people.count} people speak, and the list of voices has {places}. "
-            f"The others speak at {times(others)}. Give each a voice, or None (- in --people) to leave one as recorded."
+            f"{ask_for_voices(others)}"
         )
     if turns and not any(voices[person] for _, _, person in turns):
         raise AudioError(

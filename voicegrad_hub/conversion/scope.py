@@ -8,7 +8,7 @@ from typing import Any
 from ..audio.mel import SAMPLE_RATE
 from ..networks.capabilities import Capabilities
 from ..support.errors import VoiceGradError, VoiceGradWarning
-from .analysis.people import MOST_PEOPLE, Turn, times
+from .analysis.people import MOST_PEOPLE, Turn, ask_for_voices
 from .given_turns import Turns, turns_of
 from .settings import Settings, Speaker, resolve
 from .spans import Between, Span, spans_of
@@ -58,8 +58,7 @@ def scope_of(
     given = None if turns is None else turns_of(turns)
     if others := [turn for turn in given or () if turn[2] >= len(voices)]:
         raise VoiceGradError(
-            f"The turns have more people than the list has voices ({len(voices)}). The others speak at "
-            f"{times(others)}. Give each a voice, or None (- in --people) to leave one as recorded."
+            f"The turns have more people than the list has voices ({len(voices)}). {ask_for_voices(others)}"
         )
     rate = SAMPLE_RATE if sample_rate is None else sample_rate
     chosen = tuple(

@@ -18,8 +18,7 @@ from gradio.context import LocalContext
 from pydantic import BaseModel, ConfigDict, Field, Json
 
 from .. import VoiceGradError, __version__
-from .notices import catching
-from .service import OverLimit, Service
+from .service import OverLimit, Service, calling
 from .workload import AT_ONCE, MOST_WAITING, Unavailable
 
 _MEDIA_TYPES = {
@@ -90,12 +89,9 @@ def _converted(service: Service, order: Order, request: Request) -> Response:
             else (str(order.speaker), [])
         )
         result, of_result = service.convert(source := stored(order.audio, "audio"), voice, **settings)
-        try:
-            with catching() as of_saving:
-                result.save(content := BytesIO(), format=order.format)
-        except VoiceGradError as error:
-            raise VoiceGradError(str(error).replace(source, "that recording")) from error
-    notices = [notice.replace(source, "that recording") for notice in of_voice + of_result + of_saving]
+        with calling(source, "that recording") as of_saving:
+            result.save(content := BytesIO(), format=order.format)
+    notices = of_voice + of_result + of_saving
     headers = {"VoiceGrad-Warnings": json.dumps(notices)} if notices else {}
     return Response(content.getvalue(), media_type=_MEDIA_TYPES[order.format], headers=headers)
 

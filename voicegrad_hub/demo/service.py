@@ -98,7 +98,7 @@ class Service:
         if agreed is not True:
             raise VoiceGradError("Confirm that the voice is yours, or that its owner agreed.")
         self._check(reference, name := "the clip of your own voice")
-        with _calling(reference, name) as notices:
+        with calling(reference, name) as notices:
             voice = self.locally(self._local.learn_voice, reference)
         return voice, notices
 
@@ -154,7 +154,7 @@ class Service:
         chosen = scope_of(model.capabilities, model.speakers, voice, **settings).settings
         self._check(recording, name)
         source, origin = recording, None
-        with _calling(recording, name, advice=" Record again, or choose another file.") as of_reading:
+        with calling(recording, name, advice=" Record again, or choose another file.") as of_reading:
             wave, seconds = read_timed(recording, track=track, first=limit + 2 * _GRACE)
             if start_only and seconds > limit + _GRACE:
                 source, origin = self._start_of(recording)
@@ -180,7 +180,7 @@ class Service:
 
 
 @contextmanager
-def _calling(file: str, name: str, advice: str = "") -> Iterator[list[str]]:
+def calling(file: str, name: str, advice: str = "") -> Iterator[list[str]]:
     """Yield a list that gets the warnings. They and any refusal call `file` by `name`."""
     try:
         with catching() as notices:

@@ -24,7 +24,7 @@ _SHAPES_THE_EXPORT = ("audio", "conversion", "export", "networks")  # folders of
 
 def _fingerprint(checkpoint: Path) -> str:
     """A hash of the checkpoint, and of the code that exports it."""
-    code = sorted(file for folder in _SHAPES_THE_EXPORT for file in (_PACKAGE / folder).rglob("*.py"))
+    code = [file for folder in _SHAPES_THE_EXPORT for file in (_PACKAGE / folder).rglob("*.py")]
     files = config_file(checkpoint), checkpoint / WEIGHTS_FILE, *PAGE_FILES, *code
     # Sorted, since Windows orders paths differently from the Space that it pushes to.
     return hashlib.sha256(b"".join(sorted(hashlib.sha256(file.read_bytes()).digest() for file in files))).hexdigest()

@@ -53,6 +53,11 @@ def times(turns: list[Turn], most: int = 8) -> str:
     return listed + f" and {len(turns) - most} more times" * (len(turns) > most)
 
 
+def ask_for_voices(others: list[Turn]) -> str:
+    """The end of a refusal, for the turns of people who have no place in a list of voices."""
+    return f"The others speak at {times(others)}. Give each a voice, or None (- in --people) to leave one as recorded."
+
+
 def _unit(vectors: np.ndarray) -> np.ndarray:
     return vectors / (np.linalg.norm(vectors, axis=-1, keepdims=True) + 1e-12)
 

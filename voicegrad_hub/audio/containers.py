@@ -16,6 +16,7 @@ _FORMATS = "aac,ac3,aiff,amr,asf,au,avi,caf,eac3,flac,flv,matroska,mov,mp3,mpeg,
 _STATES_ITS_LENGTH = ("aiff", "au", "caf", "flac", "matroska", "mov", "nistsphere", "ogg", "wav", "wv")
 # FFmpeg cuts these formats' stated length down to what is there. It stands so many bytes before the sound.
 _SIZE_FIELDS = {"wav": ("<I", 4), "w64": ("<Q", 8), "caf": (">Q", 12)}
+_MISREAD_TAGS = ("\x40\0\0\0", "\x38\0\0\0")  # G.721 and NMS ADPCM
 _NO_SIZE = 0x7F00_0000  # a writer that cannot go back to its header leaves at least this much, or nothing
 _WAV_PACKET = "262144"  # bytes; with the usual few thousand, Python takes longer than the decoding
 _SEARCHED = 64 << 20  # bytes after the last packet
@@ -51,6 +52,14 @@ def is_film(stream: "VideoStream") -> bool:
 
 def size_of(file: IO[bytes]) -> int:
     return file.seek(0, os.SEEK_END)
+
+
+def is_misread(file: IO[bytes], container: "InputContainer", stream: "AudioStream") -> bool:
+    """Whether it is one of the kinds of WAV that FFmpeg opens, and then decodes as noise. This moves the file."""
+    if kind_of(container) != "wav" or not (codec := stream.codec_context):
+        return False
+    file.seek(0)
+    return codec.codec_tag in _MISREAD_TAGS or file.read(4) == b"RIFX" and codec.name.endswith("le")
 
 
 def stated_end(container: "InputContainer", stream: "AudioStream") -> float | None:

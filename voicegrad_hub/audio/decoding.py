@@ -11,7 +11,7 @@ from typing import IO, TYPE_CHECKING, Any
 import numpy as np
 
 from ..support.errors import AudioError
-from .containers import TAG, Rest, is_film, kind_of, open_media, size_of, stated_end, stated_share
+from .containers import TAG, Rest, is_film, is_misread, kind_of, open_media, size_of, stated_end, stated_share
 from .limits import MAX_CHANNELS, MAX_RATE, MIN_RATE, check_length, check_rate
 from .mel import Samples
 
@@ -58,6 +58,8 @@ class Recording:
             self.tracks, best = len(tracks), container.streams.best("audio")
             self.usual_track = next((i for i, each in enumerate(tracks, 1) if each is best), 1)
             _refuse_if_too_long(container, tracks[0], max_seconds)
+            if is_misread(file, container, tracks[0]):
+                raise AudioError("it is a big-endian, G.721 or NMS ADPCM WAV file. Save it as an ordinary WAV file")
 
     def blocks(self, track: int, report: Report) -> Iterator[Block]:
         with open_media(self._file) as container:

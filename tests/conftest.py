@@ -23,9 +23,9 @@ from helpers import ROOT, tiny_architecture
 from stand_in_hub import StandInHub
 from voicegrad_hub import VoiceGrad, examples
 from voicegrad_hub.audio.reading import read
-from voicegrad_hub.networks.acoustic.content import ContentEncoder
 from voicegrad_hub.networks.bundle import Networks
 from voicegrad_hub.networks.config import FORMAT_VERSION, Config, Voice
+from voicegrad_hub.networks.content import ContentEncoder
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
 settings.load_profile("seeded")

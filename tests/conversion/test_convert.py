@@ -191,7 +191,7 @@ def test_a_unet_does_only_what_it_was_trained_for(tiny_model, man):
 def test_the_fast_path_agrees_with_plain_float32(model, man, monkeypatch):
     packed = VoiceGrad.from_pretrained(precision="float32").convert((RATE, man), "slt").mel
     fastest = model.convert((RATE, man), "slt").mel
-    monkeypatch.setattr("voicegrad_hub.networks.runtime.cpu_kernels._can_pack", lambda: False)
+    monkeypatch.setattr("voicegrad_hub.networks.cpu._can_pack", lambda: False)
     plain = VoiceGrad.from_pretrained().convert((RATE, man), "slt").mel
     assert np.abs(packed - plain).mean() < 1e-3
     assert np.abs(fastest - plain).mean() < 0.03

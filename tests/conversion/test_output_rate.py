@@ -12,7 +12,7 @@ from helpers import RATE, SECOND_GENERATION, decibels
 from voicegrad_hub import VoiceGradError, examples
 from voicegrad_hub.audio.writing import FORMATS, write
 from voicegrad_hub.conversion.output_rate import at_rate
-from voicegrad_hub.networks.waveform.top_band import HEARD, TopBand, band_levels, spectra
+from voicegrad_hub.networks.top_band import HEARD, TopBand, band_levels, spectra
 from voicegrad_hub.support.errors import VoiceGradWarning
 from voicegrad_train.evaluation.full_band import top_band
 

@@ -12,7 +12,7 @@ from safetensors.torch import load_file, load_model
 
 from voicegrad_hub import VoiceGrad, VoiceGradError, cli, examples
 from voicegrad_hub.cli import publish
-from voicegrad_hub.networks.runtime import cpu_kernels
+from voicegrad_hub.networks import cpu
 from voicegrad_hub.support import devices
 
 
@@ -78,7 +78,7 @@ def test_weights_of_another_type_convert_as_their_values_do(tiny_model, dtype):
 
 def test_a_callers_autocast_changes_nothing(tiny_model):
     expected = audio(tiny_model())
-    cpu_kernels._can_pack.cache_clear()  # its trial must not fall under the autocast either
+    cpu._can_pack.cache_clear()  # its trial must not fall under the autocast either
     with torch.autocast("cpu"):
         assert np.array_equal(audio(tiny_model()), expected)
         assert torch.is_autocast_enabled("cpu")

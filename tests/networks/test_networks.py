@@ -13,10 +13,10 @@ from voicegrad_hub.audio.speech_level import standardise
 from voicegrad_hub.conversion.postfilter import postfilter
 from voicegrad_hub.conversion.settings import resolve
 from voicegrad_hub.hub.whisper import load_content_encoder
-from voicegrad_hub.networks.acoustic.content import MAX_SAMPLES, ContentEncoder
-from voicegrad_hub.networks.acoustic.pitch import Pitch, bridge
 from voicegrad_hub.networks.bundle import PAPER_SCHEDULES
-from voicegrad_hub.networks.diffusion.unet import UNet
+from voicegrad_hub.networks.content import MAX_SAMPLES, ContentEncoder
+from voicegrad_hub.networks.pitch import Pitch, bridge
+from voicegrad_hub.networks.unet import UNet
 from voicegrad_hub.support.devices import has_bfloat16
 from voicegrad_hub.support.optional import require
 

@@ -7,9 +7,9 @@ import pytest
 import torch
 
 from voicegrad_hub import CosineSchedule, GeometricSchedule
-from voicegrad_hub.networks.diffusion.denoiser import Context, Scaling
+from voicegrad_hub.networks.denoiser import Context, Scaling
 from voicegrad_hub.sampling.samplers import annealed_langevin, few_step, reverse_diffusion
-from voicegrad_train.objectives.diffusion.paper import paper_loss
+from voicegrad_train.objectives.paper import paper_loss
 
 MEAN, VARIANCE = 0.8, 0.25
 DSM, DPM = GeometricSchedule(), CosineSchedule()

@@ -17,15 +17,15 @@ from helpers import ALL_STAGES, RATE, ROOT, late_loss, tiny_architecture
 from voicegrad_hub import VoiceGrad, VoiceGradError, examples
 from voicegrad_hub.hub.locating import BUNDLED
 from voicegrad_hub.networks.config import read_config
-from voicegrad_hub.networks.diffusion.denoiser import Scaling
+from voicegrad_hub.networks.denoiser import Scaling
 from voicegrad_train.cli import main
 from voicegrad_train.corpus.cache import Clip
 from voicegrad_train.corpus.features import Treatment
 from voicegrad_train.corpus.glottis import glottal_phase
 from voicegrad_train.corpus.preparation import open_cache
 from voicegrad_train.corpus.speakers import find_speakers
-from voicegrad_train.objectives.diffusion import denoiser as score_objective
-from voicegrad_train.objectives.diffusion.denoiser import ScoreObjective
+from voicegrad_train.objectives import denoiser as score_objective
+from voicegrad_train.objectives.denoiser import ScoreObjective
 from voicegrad_train.recipe import read_recipe
 
 

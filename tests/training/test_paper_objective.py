@@ -8,7 +8,7 @@ from safetensors.torch import save_file
 from voicegrad_hub.sampling.schedules import CosineSchedule
 from voicegrad_train.corpus.batches import TrainingData
 from voicegrad_train.corpus.cache import Clip
-from voicegrad_train.objectives.diffusion.paper import PaperObjective
+from voicegrad_train.objectives.paper import PaperObjective
 from voicegrad_train.stages import ScoreStage
 
 

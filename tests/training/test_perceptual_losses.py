@@ -8,7 +8,7 @@ from safetensors.torch import load_file
 
 from helpers import LIVE, late_loss
 from voicegrad_train.cli import main
-from voicegrad_train.objectives.acoustic.perceptual import articulation, word_axes
+from voicegrad_train.objectives.perceptual import articulation, word_axes
 
 HEARD = "conversions = 3\nwords_weight = 10\nlikeness_weight = 10"
 

@@ -19,7 +19,7 @@ from voicegrad_train.cli import main
 from voicegrad_train.corpus import music
 from voicegrad_train.corpus.cache import Clip
 from voicegrad_train.corpus.preparation import open_cache
-from voicegrad_train.objectives.streaming import encoder as streaming
+from voicegrad_train.objectives import streaming_encoder as streaming
 from voicegrad_train.recipe import read_lineage
 from voicegrad_train.training.inheritance import grown_to, inherit
 from voicegrad_train.training.loop import prefetched

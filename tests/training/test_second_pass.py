@@ -10,10 +10,10 @@ from safetensors.torch import load_file
 from helpers import RATE, SECOND_GENERATION
 from voicegrad_hub import VoiceGrad
 from voicegrad_hub.audio.mel import cosines
-from voicegrad_hub.networks.acoustic.pitch import Pitch, pitch_input
+from voicegrad_hub.networks.pitch import Pitch, pitch_input
 from voicegrad_hub.networks.voices import signature
 from voicegrad_train.cli import main
-from voicegrad_train.objectives.acoustic.second_pass import wanted_change
+from voicegrad_train.objectives.second_pass import wanted_change
 
 RECIPE = """start_from = "parent"
 keep_voices = true

@@ -3,8 +3,8 @@
 import pytest
 import torch
 
-from voicegrad_hub.networks.diffusion.unet import UNet
-from voicegrad_train.objectives.diffusion.winograd import convolve
+from voicegrad_hub.networks.unet import UNet
+from voicegrad_train.objectives.winograd import convolve
 
 
 @pytest.mark.parametrize("frames", [3, 22, 64, 128, 200])

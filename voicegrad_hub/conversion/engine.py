@@ -10,10 +10,10 @@ import torch
 from torch import Tensor, nn
 
 from ..hub.whisper import Whisper
-from ..networks.acoustic.content import ContentEncoder
 from ..networks.bundle import Networks
 from ..networks.config import Config
-from ..networks.runtime.cpu_kernels import accelerate
+from ..networks.content import ContentEncoder
+from ..networks.cpu import accelerate
 from ..support.devices import computing_on
 
 Module = TypeVar("Module", bound=nn.Module)

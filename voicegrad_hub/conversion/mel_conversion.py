@@ -8,12 +8,12 @@ from torch import Tensor
 
 from ..audio.mel import N_MELS
 from ..audio.pieces import split
-from ..networks.acoustic.kernel import outline
-from ..networks.acoustic.model import Prediction
-from ..networks.acoustic.pitch import F0_MIN, Pitch, pitch_input
-from ..networks.acoustic.speakers import Conditioning
+from ..networks.acoustic import Prediction
 from ..networks.bundle import Networks
-from ..networks.diffusion.score import ScoreNetwork
+from ..networks.kernel import outline
+from ..networks.pitch import F0_MIN, Pitch, pitch_input
+from ..networks.score import ScoreNetwork
+from ..networks.speakers import Conditioning
 from ..sampling.samplers import Score
 from .analysis.melody import Melody, moved_melody
 from .analysis.recording import Recording

@@ -8,7 +8,7 @@ import torch
 
 from ..audio.mel import HOP, SAMPLE_RATE, Samples
 from ..audio.pieces import split
-from ..networks.waveform.top_band import FULL_RATE
+from ..networks.top_band import FULL_RATE
 from .analysis.loudness import CEILING
 from .engine import Engine
 

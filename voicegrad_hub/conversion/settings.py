@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 
 from ..audio.mel import SAMPLE_RATE
+from ..networks import annealer
 from ..networks.bundle import PAPER_SCHEDULES
 from ..networks.capabilities import Capabilities
-from ..networks.diffusion import annealer
-from ..networks.diffusion.denoiser import SIGMA_MAX, SIGMA_MIN
+from ..networks.denoiser import SIGMA_MAX, SIGMA_MIN
 from ..networks.voices import LearnedVoice
 from ..sampling import samplers
 from ..sampling.schedules import CosineSchedule, GeometricSchedule, Schedule

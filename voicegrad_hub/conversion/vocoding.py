@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..audio.mel import HOP, MEL_FLOOR, Samples
 from ..audio.pieces import split
-from ..networks.waveform.vocoder import running_phase
+from ..networks.vocoder import running_phase
 from .analysis.recording import track
 from .engine import Engine
 

@@ -16,7 +16,7 @@ from .casting import cast, cast_by_turns, convert_people
 from .engine import Engine
 from .output_rate import at_rate, blocks_at_rate
 from .pipeline import convert_speech
-from .remixing.mixdown import Replacement, remix
+from .remix import Replacement, remix
 from .result import Conversion, Origin
 from .scope import Scope
 from .spans import Span, check_within, spans_of

@@ -25,8 +25,8 @@ from ..conversion.scope import scope_of
 from ..examples import GREETING
 from ..export.folder import voice_input
 from ..model import preload
+from ..networks.top_band import FULL_RATE
 from ..networks.voices import LearnedVoice
-from ..networks.waveform.top_band import FULL_RATE
 from .notices import catching
 from .storage import KEPT_MINUTES
 from .workload import Workload

@@ -16,11 +16,11 @@ from ..conversion.mel_conversion import conditioning
 from ..conversion.settings import Speaker, resolve
 from ..examples import GREETING
 from ..hub.checkpoint import read_checkpoint
-from ..networks.acoustic.speakers import Conditioning
 from ..networks.bundle import Networks
 from ..networks.capabilities import Capabilities
 from ..networks.config import Config
-from ..networks.waveform.top_band import FULL_RATE
+from ..networks.speakers import Conditioning
+from ..networks.top_band import FULL_RATE
 from ..support.errors import VoiceGradError
 from ..support.files import replacing, write_durably
 from ..web import FAIR_USE, PAGE_FILES

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 
 from ..audio.writing import TAG
-from ..networks.waveform.top_band import FULL_RATE
+from ..networks.top_band import FULL_RATE
 from ..support.optional import require
 from .rewriting import halve, in_8_bits, replace_transforms, tidy
 from .step import FullRateStep

@@ -8,9 +8,9 @@ from ..audio.resampling import Resampler
 from ..conversion.analysis.loudness import CEILING
 from ..conversion.live.converter import Converter, lag, resampled
 from ..conversion.live.flat_step import FlatStep
-from ..networks.acoustic.speakers import Conditioning
-from ..networks.layers.causal import Memory
-from ..networks.waveform.top_band import FULL_RATE
+from ..networks.layers import Memory
+from ..networks.speakers import Conditioning
+from ..networks.top_band import FULL_RATE
 
 _FRAMES = 2  # cost little more than one, and a browser has less time to spare than Python
 _INLET = Resampler(FULL_RATE, SAMPLE_RATE)

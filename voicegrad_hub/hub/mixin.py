@@ -10,9 +10,9 @@ from torch import nn
 
 from ..networks.bundle import Networks
 from ..networks.config import Config
-from ..networks.runtime.cpu_kernels import PRECISIONS
+from ..networks.cpu import PRECISIONS
+from ..networks.hifigan import load_hifigan
 from ..networks.voices import added_later
-from ..networks.waveform.hifigan import load_hifigan
 from ..support.devices import pick_device
 from ..support.errors import VoiceGradError
 from .card import render_card, write_card

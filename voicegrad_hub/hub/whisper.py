@@ -8,9 +8,9 @@ import torch
 from safetensors import SafetensorError, safe_open
 from safetensors.torch import save
 
-from ..networks.acoustic.content import ContentEncoder
 from ..networks.config import Architecture
-from ..networks.runtime.cpu_kernels import accelerate
+from ..networks.content import ContentEncoder
+from ..networks.cpu import accelerate
 from ..support.errors import CheckpointError
 from ..support.files import replacing
 from .checkpoint import compact

@@ -7,23 +7,22 @@ from torch import Tensor, nn
 
 from ..audio.mel import MelStatistics
 from ..sampling.schedules import CosineSchedule, GeometricSchedule, Schedule
-from .acoustic.kernel import KernelReadout
-from .acoustic.mel_enhancer import MelEnhancer
-from .acoustic.model import AcousticModel
-from .acoustic.pitch import PitchTracker
-from .acoustic.reference_encoder import ReferenceEncoder
-from .acoustic.separator import Separator
-from .acoustic.speaker_encoder import SpeakerEncoder
-from .acoustic.speakers import SpeakerTable
+from .acoustic import AcousticModel
+from .annealer import Annealer
 from .config import Config
-from .diffusion.annealer import Annealer
-from .diffusion.denoiser import Denoiser
-from .diffusion.score import ScoreNetwork
-from .diffusion.unet import UNet
-from .streaming.decoder import StreamingDecoder
-from .streaming.encoder import StreamingEncoder
-from .waveform.top_band import LiveTopBand, TopBand
-from .waveform.vocoder import Vocoder
+from .denoiser import Denoiser
+from .enhancer import MelEnhancer
+from .kernel import KernelReadout
+from .pitch import PitchTracker
+from .score import ScoreNetwork
+from .separator import Separator
+from .speaker import ReferenceEncoder, SpeakerEncoder
+from .speakers import SpeakerTable
+from .streaming_decoder import StreamingDecoder
+from .streaming_encoder import StreamingEncoder
+from .top_band import LiveTopBand, TopBand
+from .unet import UNet
+from .vocoder import Vocoder
 
 PAPER_SCHEDULES: dict[str, Schedule] = {"dpm": CosineSchedule(), "dsm": GeometricSchedule()}
 LIVE = ("listener.", "talker.", "live_top_band.")  # the weights that only a stream uses

@@ -13,9 +13,9 @@ from torch import Tensor
 from ..support.errors import VoiceGradError
 from ..support.files import writable
 from ..support.text import spelt_as_in
-from .acoustic.speakers import VOICE_WIDTH
 from .bundle import Networks
 from .config import Config, Voice
+from .speakers import VOICE_WIDTH
 from .voice_file import StoredVoice, voice_bytes, write_voice
 
 PER_VOICE = ("pitch_range", "score.voices", "score.refinements", "score.kernels", "score.adapters")

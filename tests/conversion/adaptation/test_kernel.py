@@ -12,8 +12,8 @@ from hypothesis import strategies as st
 from helpers import RATE, pitch_track, semitones
 from voicegrad_hub import VoiceGrad, examples
 from voicegrad_hub.conversion.adaptation.kernel_fit import Misses, best_weights
-from voicegrad_hub.networks.acoustic import kernel
-from voicegrad_hub.networks.acoustic.pitch import Pitch, pitch_from_input, pitch_input
+from voicegrad_hub.networks import kernel
+from voicegrad_hub.networks.pitch import Pitch, pitch_from_input, pitch_input
 
 SOUNDS, HELD = 6, 5
 

@@ -14,7 +14,7 @@ from helpers import LIVE, RATE, TEXT, cer, decibels, lag, median_pitch, resample
 from voicegrad_hub import VoiceGradError, VoiceGradWarning, examples
 from voicegrad_hub.audio.mel import HOP, log_mel
 from voicegrad_hub.conversion.live.converter import Converter
-from voicegrad_hub.networks.waveform.vocoder import running_phase
+from voicegrad_hub.networks.vocoder import running_phase
 from voicegrad_train.corpus.microphone import typing
 from voicegrad_train.evaluation import judges
 
@@ -95,7 +95,7 @@ def test_the_traced_step_gives_what_its_code_gives(model, man, rate):
 @pytest.mark.parametrize("frames", [1, 2])
 @torch.inference_mode()
 def test_the_vocoder_in_steps_is_the_vocoder(tiny_model, man, monkeypatch, frames):
-    monkeypatch.setattr("voicegrad_hub.networks.waveform.vocoder.gaussian_like", lambda x, generator: 0 * x)
+    monkeypatch.setattr("voicegrad_hub.networks.vocoder.gaussian_like", lambda x, generator: 0 * x)
     networks, f0 = tiny_model(**LIVE)._networks, torch.linspace(110, 180, 40)[None]
     mel, converter, memory = log_mel(torch.from_numpy(man))[None, 40:80], Converter(networks), {}
     pairs = zip(mel.split(frames, 1), f0.split(frames, 1), strict=True)

@@ -11,8 +11,8 @@ from numpy.random import Generator
 from torch import Tensor
 
 from voicegrad_hub.audio.mel import MEL_FLOOR
-from voicegrad_hub.networks.acoustic.pitch import usual_range
-from voicegrad_hub.networks.acoustic.speakers import SpeakerTable
+from voicegrad_hub.networks.pitch import usual_range
+from voicegrad_hub.networks.speakers import SpeakerTable
 
 from .cache import Clip
 from .places import Places

@@ -14,7 +14,7 @@ from safetensors.torch import save_file
 from torch import Tensor
 
 from voicegrad_hub.audio.reading import read
-from voicegrad_hub.networks.acoustic.content import ContentEncoder
+from voicegrad_hub.networks.content import ContentEncoder
 from voicegrad_hub.support.errors import AudioError
 from voicegrad_hub.support.files import replacing
 

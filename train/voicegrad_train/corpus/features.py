@@ -10,7 +10,7 @@ from torch import Tensor
 
 from voicegrad_hub.audio.mel import HOP, SAMPLE_RATE, Samples, log_mel
 from voicegrad_hub.audio.speech_level import frame_power, standardise
-from voicegrad_hub.networks.acoustic.content import ContentEncoder
+from voicegrad_hub.networks.content import ContentEncoder
 from voicegrad_hub.support.errors import AudioError
 
 from . import augment

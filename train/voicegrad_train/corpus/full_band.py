@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from voicegrad_hub.audio.mel import Samples
-from voicegrad_hub.networks.waveform.top_band import BAND, FULL_RATE, band_levels, spectra
+from voicegrad_hub.networks.top_band import BAND, FULL_RATE, band_levels, spectra
 from voicegrad_hub.support.errors import AudioError
 
 _LOWEST_RATE = 22_050  # Hz

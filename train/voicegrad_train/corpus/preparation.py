@@ -15,9 +15,9 @@ from tqdm import tqdm
 
 from voicegrad_hub.audio.folders import find_recordings
 from voicegrad_hub.hub.whisper import load_content_encoder
-from voicegrad_hub.networks.acoustic.content import ContentEncoder
 from voicegrad_hub.networks.config import Architecture
-from voicegrad_hub.networks.runtime.cpu_kernels import accelerate
+from voicegrad_hub.networks.content import ContentEncoder
+from voicegrad_hub.networks.cpu import accelerate
 from voicegrad_hub.support.devices import has_bfloat16
 from voicegrad_hub.support.errors import AudioError, VoiceGradError
 from voicegrad_hub.support.text import spelt_as_in

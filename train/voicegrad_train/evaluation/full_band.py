@@ -12,7 +12,7 @@ from voicegrad_hub import VoiceGrad
 from voicegrad_hub.audio.mel import SAMPLE_RATE, Samples, power, stft
 from voicegrad_hub.audio.speech_level import speech_rms, standardise
 from voicegrad_hub.conversion.output_rate import at_rate
-from voicegrad_hub.networks.waveform.top_band import FULL_RATE
+from voicegrad_hub.networks.top_band import FULL_RATE
 from voicegrad_hub.support.terminal import say
 from voicegrad_hub.support.text import table
 

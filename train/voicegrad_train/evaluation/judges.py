@@ -15,7 +15,7 @@ from librosa.effects import trim
 from librosa.sequence import dtw
 
 from voicegrad_hub.audio.mel import SAMPLE_RATE, Samples
-from voicegrad_hub.networks.runtime.cpu_kernels import pack
+from voicegrad_hub.networks.cpu import pack
 from voicegrad_hub.support.optional import require
 
 RECOGNISER = "facebook/wav2vec2-base-960h"

@@ -15,9 +15,9 @@ from torch.utils.tensorboard import SummaryWriter
 from voicegrad_hub.hub.checkpoint import read_tensors
 from voicegrad_hub.hub.locating import CARD_FILE, CONFIG_FILE, WEIGHTS_FILE
 from voicegrad_hub.hub.whisper import load_content_encoder
-from voicegrad_hub.networks.acoustic.speaker_encoder import SpeakerEncoder
 from voicegrad_hub.networks.bundle import PAPER_SCHEDULES, Networks
 from voicegrad_hub.networks.config import Architecture, Config
+from voicegrad_hub.networks.speaker import SpeakerEncoder
 from voicegrad_hub.support.errors import VoiceGradError
 
 from ..corpus.batches import TrainingData
@@ -25,25 +25,25 @@ from ..corpus.cache import FeatureCache
 from ..corpus.places import Places
 from ..corpus.preparation import open_cache, own_recordings, prepare, with_plain_content
 from ..corpus.waves import Waves
-from ..objectives.acoustic.conversion import ConversionObjective
-from ..objectives.acoustic.diarizer import DiarizerObjective
-from ..objectives.acoustic.mel_enhancer import MelEnhancerObjective
-from ..objectives.acoustic.perceptual import PerceptualLosses
-from ..objectives.acoustic.pitch import TrackerObjective
-from ..objectives.acoustic.reconstruction import EncoderObjective
-from ..objectives.acoustic.revoicing import with_clean_copies, with_revoiced
-from ..objectives.acoustic.second_pass import SecondPassObjective
-from ..objectives.acoustic.separator import SeparatorObjective
-from ..objectives.acoustic.speaker_encoder import PREFIX, SpeakerObjective
+from ..objectives.acoustic import EncoderObjective
+from ..objectives.annealer import AnnealerObjective
 from ..objectives.base import Objective
-from ..objectives.diffusion.annealer import AnnealerObjective
-from ..objectives.diffusion.denoiser import ScoreObjective
-from ..objectives.diffusion.paper import PaperObjective
-from ..objectives.streaming.converter import LiveObjective
-from ..objectives.streaming.decoder import StreamingDecoderObjective
-from ..objectives.streaming.encoder import StreamingEncoderObjective
-from ..objectives.waveform.top_band import TopBandObjective
-from ..objectives.waveform.vocoder import AdversarialObjective, VocoderObjective
+from ..objectives.conversion import ConversionObjective
+from ..objectives.denoiser import ScoreObjective
+from ..objectives.diarizer import DiarizerObjective
+from ..objectives.enhancer import MelEnhancerObjective
+from ..objectives.live import LiveObjective
+from ..objectives.paper import PaperObjective
+from ..objectives.perceptual import PerceptualLosses
+from ..objectives.pitch import TrackerObjective
+from ..objectives.revoicing import with_clean_copies, with_revoiced
+from ..objectives.second_pass import SecondPassObjective
+from ..objectives.separator import SeparatorObjective
+from ..objectives.speaker_encoder import PREFIX, SpeakerObjective
+from ..objectives.streaming_decoder import StreamingDecoderObjective
+from ..objectives.streaming_encoder import StreamingEncoderObjective
+from ..objectives.top_band import TopBandObjective
+from ..objectives.vocoder import AdversarialObjective, VocoderObjective
 from ..processes import Processes
 from ..recipe import Recipe
 from ..stages import (

@@ -12,9 +12,9 @@ from voicegrad_hub.conversion.adaptation.kernel_fit import Misses, best_weights,
 from voicegrad_hub.conversion.adaptation.learning import adaptation_set
 from voicegrad_hub.conversion.adaptation.reference import gather_speech, read_reference
 from voicegrad_hub.conversion.engine import Engine
-from voicegrad_hub.networks.acoustic.kernel import directions
 from voicegrad_hub.networks.bundle import Networks
 from voicegrad_hub.networks.config import Config
+from voicegrad_hub.networks.kernel import directions
 from voicegrad_hub.support.errors import AudioError, VoiceGradError
 
 from ..stages import KernelStage

@@ -5,8 +5,8 @@ from collections import defaultdict
 import torch
 from torch import Tensor, nn
 
-from voicegrad_hub.networks.acoustic.separator import Separator
-from voicegrad_hub.networks.streaming.encoder import StreamingEncoder
+from voicegrad_hub.networks.separator import Separator
+from voicegrad_hub.networks.streaming_encoder import StreamingEncoder
 
 from ..processes import Processes
 from ..stages import Stage

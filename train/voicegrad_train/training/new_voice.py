@@ -13,9 +13,9 @@ from voicegrad_hub.conversion.adaptation.learning import first_estimate
 from voicegrad_hub.conversion.adaptation.readout import AdaptationSet, best_readout
 from voicegrad_hub.conversion.adaptation.reference import gather_speech, read_reference
 from voicegrad_hub.conversion.engine import Engine
-from voicegrad_hub.networks.acoustic.speakers import VOICE_WIDTH
 from voicegrad_hub.networks.bundle import Networks
 from voicegrad_hub.networks.config import Config, Voice
+from voicegrad_hub.networks.speakers import VOICE_WIDTH
 from voicegrad_hub.networks.voices import PER_VOICE
 from voicegrad_hub.support.errors import AudioError, VoiceGradError
 from voicegrad_hub.support.terminal import say
@@ -23,8 +23,8 @@ from voicegrad_hub.support.terminal import say
 from ..corpus.batches import TrainingData, pitch_range
 from ..corpus.features import Treatment
 from ..corpus.preparation import open_cache
-from ..objectives.acoustic.voice import VoiceObjective
-from ..objectives.diffusion.denoiser import ScoreObjective
+from ..objectives.denoiser import ScoreObjective
+from ..objectives.voice import VoiceObjective
 from ..processes import Processes
 from ..stages import ScoreStage, Stage
 from .learner import Learner

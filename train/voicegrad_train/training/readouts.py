@@ -4,8 +4,8 @@ import numpy as np
 import torch
 
 from voicegrad_hub.conversion.adaptation.readout import AdaptationSet, best_readout
-from voicegrad_hub.networks.acoustic.pitch import Pitch, pitch_input
 from voicegrad_hub.networks.bundle import Networks
+from voicegrad_hub.networks.pitch import Pitch, pitch_input
 
 from ..corpus.batches import Crop, Pool, TrainingData, speaker_weights, spoken, stack
 

@@ -9,7 +9,7 @@ from voicegrad_hub.audio.mel import MEL_FLOOR, SAMPLE_RATE, log_mel
 from voicegrad_hub.networks.bundle import PAPER_SCHEDULES, Networks
 
 from ..corpus.cache import Clip
-from ..objectives.acoustic.prediction import own_voice, reconstruct
+from ..objectives.prediction import own_voice, reconstruct
 
 _SHOWN = 2  # clips
 

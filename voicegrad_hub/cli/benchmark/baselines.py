@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn.utils import parametrize
 
 from ...audio.mel import log_mel
-from ...networks.diffusion.unet import UNet
+from ...networks.unet import UNet
 from ...sampling.samplers import reverse_diffusion
 from ...sampling.schedules import CosineSchedule
 

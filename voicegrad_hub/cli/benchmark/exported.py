@@ -9,7 +9,7 @@ import soxr
 
 from ...audio.mel import SAMPLE_RATE
 from ...export.folder import GRAPH, VOICES
-from ...networks.waveform.top_band import FULL_RATE
+from ...networks.top_band import FULL_RATE
 from ...support.errors import VoiceGradError
 from ...support.optional import require
 from ...support.text import table

@@ -8,7 +8,7 @@ import torch
 
 from ...audio.mel import SAMPLE_RATE, Samples
 from ...model import VoiceGrad
-from ...networks.waveform.top_band import FULL_RATE
+from ...networks.top_band import FULL_RATE
 from ...support.errors import VoiceGradError
 from ...support.text import table
 from .measuring import SECONDS, in_new_process, machine, memory, speech

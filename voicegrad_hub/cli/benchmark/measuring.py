@@ -16,7 +16,7 @@ import torch
 from ... import examples
 from ...audio.mel import SAMPLE_RATE, Samples
 from ...audio.reading import read
-from ...networks.runtime.cpu_kernels import number_format
+from ...networks.cpu import number_format
 
 SECONDS = 10
 

@@ -11,7 +11,7 @@ import soxr
 from ... import examples
 from ...audio.mel import SAMPLE_RATE
 from ...model import VoiceGrad
-from ...networks.waveform.top_band import FULL_RATE
+from ...networks.top_band import FULL_RATE
 from ...support.text import table
 from .measuring import SECONDS, in_new_process, machine, memory, seconds_for, speech
 

@@ -25,7 +25,7 @@ from ...conversion import pipeline, whole
 from ...conversion.analysis.loudness import Dynamics
 from ...conversion.engine import Engine
 from ...model import VoiceGrad
-from ...networks.waveform.top_band import FULL_RATE
+from ...networks.top_band import FULL_RATE
 from ...support.errors import VoiceGradError
 from ...support.optional import require
 from ...support.text import table

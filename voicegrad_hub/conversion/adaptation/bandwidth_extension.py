@@ -5,7 +5,7 @@ from torch import Tensor
 
 from ...audio.mel import band_edges
 from ...audio.pieces import split
-from ...networks.acoustic.pitch import Pitch, pitch_input
+from ...networks.pitch import Pitch, pitch_input
 from ...networks.voices import trained_voices
 from ..engine import Engine
 

@@ -7,10 +7,10 @@ from torch import Tensor
 
 from ...audio.mel import liftered
 from ...audio.pieces import split
-from ...networks.acoustic import kernel
-from ...networks.acoustic.pitch import Pitch, pitch_from_input, pitch_input
-from ...networks.acoustic.speakers import Conditioning
+from ...networks import kernel
 from ...networks.bundle import Networks
+from ...networks.pitch import Pitch, pitch_from_input, pitch_input
+from ...networks.speakers import Conditioning
 from .readout import AdaptationSet
 
 _SPECTRUM_RIDGE, _PITCH_RIDGE = 0.3, 15.0

@@ -13,10 +13,10 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ...audio.pieces import split
-from ...networks.acoustic.model import AcousticModel
-from ...networks.acoustic.pitch import Pitch, pitch_input, to_scale, usual_range
-from ...networks.acoustic.speakers import VOICE_WIDTH, Conditioning, SpeakerTable
+from ...networks.acoustic import AcousticModel
 from ...networks.bundle import Networks
+from ...networks.pitch import Pitch, pitch_input, to_scale, usual_range
+from ...networks.speakers import VOICE_WIDTH, Conditioning, SpeakerTable
 from ...networks.voices import trained_voices
 from ..engine import Engine
 from ..postfilter import postfilter

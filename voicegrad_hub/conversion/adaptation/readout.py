@@ -8,8 +8,8 @@ from torch import Tensor
 
 from ...audio.mel import N_MELS, MelStatistics, cosines
 from ...audio.pieces import split
-from ...networks.acoustic.model import AcousticModel
-from ...networks.acoustic.speakers import Conditioning
+from ...networks.acoustic import AcousticModel
+from ...networks.speakers import Conditioning
 from ..postfilter import postfilter
 
 _RIDGE = 50.0  # in frames

@@ -13,7 +13,7 @@ from torch import Tensor
 from ...audio.mel import HOP, SAMPLE_RATE, Samples
 from ...audio.reading import read_timed
 from ...audio.sources import Source
-from ...networks.acoustic.pitch import Pitch
+from ...networks.pitch import Pitch
 from ...support.errors import AudioError, VoiceGradWarning
 from ..analysis.curves import widen
 from ..analysis.people import STRANGERS, Voices, times

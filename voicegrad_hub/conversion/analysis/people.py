@@ -7,7 +7,7 @@ import numpy as np
 from torch import Tensor
 
 from ...audio.mel import HOP, SAMPLE_RATE
-from ...networks.acoustic.speaker_encoder import STRIDE
+from ...networks.speaker import STRIDE
 from ...support.text import clock
 from ..engine import Engine
 from .curves import SECOND, smooth, viterbi

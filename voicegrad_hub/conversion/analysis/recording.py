@@ -10,7 +10,7 @@ from torch import Tensor
 from ...audio.mel import HOP, MEL_FLOOR, SAMPLE_RATE, Samples, log_mel, mel_from_magnitude, power, stft
 from ...audio.pieces import Piece, split
 from ...audio.speech_level import standardise
-from ...networks.acoustic.pitch import F0_MIN, Pitch, bridge, with_top_notes
+from ...networks.pitch import F0_MIN, Pitch, bridge, with_top_notes
 from ..engine import Engine
 from .loudness import Dynamics, apply_gain, power_curve
 from .mains import without_buzz

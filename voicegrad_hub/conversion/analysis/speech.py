@@ -7,7 +7,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ...networks.acoustic.pitch import LOW_BINS
+from ...networks.pitch import LOW_BINS
 from .curves import SECOND, smooth, widen
 from .loudness import silence
 

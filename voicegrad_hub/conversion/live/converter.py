@@ -8,13 +8,14 @@ from torch import Tensor, nn
 
 from ...audio.mel import HOP, SAMPLE_RATE
 from ...audio.resampling import Resampler
-from ...networks.acoustic.pitch import F0_MIN, Pitch, likeliest, pitch_input
-from ...networks.acoustic.speakers import Conditioning
+from ...networks import streaming_decoder as decoder
+from ...networks import streaming_encoder as encoder
+from ...networks import top_band, vocoder
 from ...networks.bundle import Networks
-from ...networks.layers.causal import Memory, delayed, with_past
-from ...networks.streaming import decoder, encoder
-from ...networks.streaming.formant_bypass import in_the_voices_throat
-from ...networks.waveform import top_band, vocoder
+from ...networks.layers import Memory, delayed, with_past
+from ...networks.pitch import F0_MIN, Pitch, likeliest, pitch_input
+from ...networks.speakers import Conditioning
+from ...networks.streaming_decoder import in_the_voices_throat
 from .following import centred, follow_level, gate, levelled, melody
 
 _LAG = (encoder.LOOKAHEAD + decoder.LOOKAHEAD + 1) * HOP + vocoder.STEP + vocoder.LEAD  # samples

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor, nn
 
 from ...audio.mel import HOP
-from ...networks.acoustic.speakers import Conditioning
-from ...networks.layers.causal import Memory
-from ...networks.waveform.top_band import NOISE
+from ...networks.layers import Memory
+from ...networks.speakers import Conditioning
+from ...networks.top_band import NOISE
 from .converter import Converter
 
 

@@ -10,8 +10,8 @@ from torch import Tensor
 
 from ...audio.mel import HOP
 from ...audio.speech_level import SPEECH_RMS
-from ...networks.layers.causal import Memory, with_past
-from ...networks.streaming.encoder import RECENT, recent_levels, running_level, start_again
+from ...networks.layers import Memory, with_past
+from ...networks.streaming_encoder import RECENT, recent_levels, running_level, start_again
 from ..analysis.loudness import CEILING
 
 _SEMITONE = math.log(2) / 12

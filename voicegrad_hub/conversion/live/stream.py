@@ -11,10 +11,10 @@ from numpy.typing import ArrayLike, NDArray
 
 from ...audio.mel import HOP, SAMPLE_RATE, Samples
 from ...audio.resampling import Resampler
-from ...networks.acoustic.speakers import Conditioning
 from ...networks.capabilities import Capabilities
-from ...networks.runtime.stepping import for_steps, traced
-from ...networks.waveform.top_band import FULL_RATE
+from ...networks.cpu import for_steps, traced
+from ...networks.speakers import Conditioning
+from ...networks.top_band import FULL_RATE
 from ...support.errors import AudioError, VoiceGradWarning
 from ...support.one_thread import on_one_thread
 from ..analysis.loudness import CEILING

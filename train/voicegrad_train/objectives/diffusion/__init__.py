@@ -1,1 +1,0 @@
-"""What the denoiser, the paper's U-Net and the annealer learn from."""

@@ -1,1 +1,0 @@
-"""What the stream's networks learn from."""

@@ -1,1 +1,0 @@
-"""What the vocoder and the top band learn from."""

@@ -1,1 +1,0 @@
-"""From speech to a mel in another voice: content, pitch, speakers and the acoustic model."""

@@ -1,0 +1,149 @@
+"""The ConvNeXt blocks that the networks are made of, and their causal forms.
+
+A causal layer gives the same result on a whole clip as on its frames in turn. It looks ahead by answering late: its
+output at one frame is about an earlier one.
+"""
+
+from collections.abc import Hashable
+from typing import NamedTuple
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+FRAME_MULTIPLE = 32  # of the lengths that a CPU's kernels are shown; `cpu.py` says why
+
+
+class Adapter(NamedTuple):
+    """Low-rank corrections to some blocks, which give a voice added later room of its own."""
+
+    matrices: Tensor  # (blocks, 2, rank, width): down, then up
+    gates: Tensor  # (batch, 1, rank): how much of each row applies
+
+
+class GeluLinear(nn.Linear):
+    """One module, so that a faster version can do both in one pass."""
+
+    def forward(self, x: Tensor) -> Tensor:
+        return F.gelu(super().forward(x))
+
+
+class Block(nn.Module):
+    """A 1-D ConvNeXt block on (batch, frames, width)."""
+
+    frame_multiple = 1  # `mix` pads to this; `cpu.py` raises it, and says why
+
+    def __init__(self, width: int, kernel: int) -> None:
+        super().__init__()
+        self.taps = nn.Parameter(torch.empty(kernel, width).uniform_(-(kernel**-0.5), kernel**-0.5))
+        self.expand = GeluLinear(width, 3 * width)
+        self.project = nn.Linear(3 * width, width)
+
+    def mix(self, x: Tensor, padded: bool = True) -> Tensor:
+        """A depthwise convolution in time. Unless it is `padded`, only frames with all their neighbours come out."""
+        if not padded and x.shape[1] < 2 * len(self.taps):  # a stream's step, too small to repay a convolution's set-up
+            return (x.unfold(1, len(self.taps), 1).mT * self.taps).sum(2)
+        padding = len(self.taps) // 2 * padded
+        frames = x.shape[1] + 2 * padding - len(self.taps) + 1
+        if spare := -x.shape[1] % self.frame_multiple:
+            x = torch.cat([x, x.new_zeros(len(x), spare, x.shape[2])], dim=1)
+        image = x[:, None].permute(0, 3, 1, 2)  # channels-last, so nothing is copied
+        weight = self.taps.T[:, None, None]
+        mixed = F.conv2d(image, weight, padding=(0, padding), groups=len(weight))
+        return mixed.permute(0, 2, 3, 1)[:, 0, :frames]
+
+    def forward(self, x: Tensor, style: Tensor | None, adapter: Adapter | None) -> Tensor:
+        """`style` is a scale and a shift, (batch, 2, width). `adapter` holds this block's matrices only."""
+        return self.update(x, self.mix(x), style, adapter)
+
+    def update(self, x: Tensor, mixed: Tensor, style: Tensor | None, adapter: Adapter | None) -> Tensor:
+        y = normalise(mixed)
+        if style is not None:
+            y = torch.addcmul(style[:, 1:], y, 1 + style[:, :1])
+        if adapter is not None:
+            down, up = adapter.matrices
+            x = x + (y @ down.T * adapter.gates.to(y.dtype)) @ up
+        return x + self.project(self.expand(y))
+
+
+class Blocks(nn.Module):
+    """The bulk of a network, which may run in a narrower number format than its inlets and outlets."""
+
+
+class Stack(Blocks):
+    def __init__(self, width: int, blocks: int, kernel: int) -> None:
+        super().__init__()
+        self.blocks = nn.ModuleList(Block(width, kernel) for _ in range(blocks))
+
+    def forward(self, x: Tensor, styles: Tensor | None = None, adapter: Adapter | None = None) -> Tensor:
+        """`styles` is (batch, blocks * 2 * width). The output is layer-normalised."""
+        x = x.to(self.blocks[0].get_parameter("taps").dtype)
+        if styles is not None:
+            styles = styles.unflatten(-1, (len(self.blocks), 2, -1)).to(x.dtype)
+        for i, block in enumerate(self.blocks):
+            own = None if adapter is None else adapter._replace(matrices=adapter.matrices[i].to(x.dtype))
+            x = block(x, None if styles is None else styles[:, i], own)
+        return normalise(x)
+
+
+def normalise(x: Tensor) -> Tensor:
+    return F.layer_norm(x, x.shape[-1:])
+
+
+def zero_linear(inputs: int, outputs: int) -> nn.Linear:
+    """A layer that starts by adding nothing."""
+    layer = nn.Linear(inputs, outputs)
+    nn.init.zeros_(layer.weight)
+    nn.init.zeros_(layer.bias)
+    return layer
+
+
+Memory = dict[Hashable, Tensor]  # all that a stream carries from one call to the next; it starts empty
+
+
+def with_past(memory: Memory, key: Hashable, x: Tensor, frames: int) -> Tensor:
+    """(batch, frames, ...) after the `frames` that came before it, which at first are zeros."""
+    past = memory[key] if key in memory else x.new_zeros(len(x), frames, *x.shape[2:])
+    joined = torch.cat([past, x], dim=1)
+    memory[key] = joined[:, x.shape[1] :]
+    return joined
+
+
+def delayed(memory: Memory, key: Hashable, x: Tensor, frames: int) -> Tensor:
+    return with_past(memory, key, x, frames)[:, : x.shape[1]]
+
+
+class CausalStack(nn.Module):
+    """A `Stack` whose output is `lookahead` frames late."""
+
+    def __init__(self, width: int, blocks: int, kernel: int, lookahead: int) -> None:
+        super().__init__()
+        self.blocks = nn.ModuleList(Block(width, kernel) for _ in range(blocks))
+        self.kernel, self.aheads = kernel, [0] * blocks
+        for frame in range(lookahead):
+            self.aheads[(2 * frame + 1) * blocks // (2 * lookahead + 1)] += 1
+
+    def forward(
+        self, x: Tensor, memory: Memory, styles: Tensor | None = None, adapter: Adapter | None = None
+    ) -> Tensor:
+        frames = x.shape[1]
+        own = None if styles is None else styles.unflatten(-1, (len(self.blocks), 2, -1)).to(x.dtype)
+        for i, (block, ahead) in enumerate(zip(self.blocks, self.aheads, strict=True)):
+            assert isinstance(block, Block)
+            seen = with_past(memory, block, x, self.kernel - 1)
+            x = block.update(
+                seen.narrow(1, self.kernel - 1 - ahead, frames),
+                block.mix(seen, padded=False),
+                None if own is None else own[:, i],
+                None if adapter is None else adapter._replace(matrices=adapter.matrices[i]),
+            )
+        return normalise(x)
+
+    @torch.no_grad()
+    def imitate(self, stack: Stack) -> None:
+        """Take a stack's weights. Its taps on frames that have not come go to the latest one that has."""
+        self.load_state_dict(stack.state_dict())
+        for block, ahead in zip(self.blocks, self.aheads, strict=True):
+            taps, unseen = block.get_parameter("taps"), self.kernel // 2 - ahead
+            folded = taps[self.kernel - 1 - unseen :].sum(0, keepdim=True)
+            taps.copy_(F.pad(torch.cat([taps[: self.kernel - 1 - unseen], folded]), (0, 0, unseen, 0)))

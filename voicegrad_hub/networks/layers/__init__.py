@@ -1,1 +1,0 @@
-"""The blocks that the networks are made of."""

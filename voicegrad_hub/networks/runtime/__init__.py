@@ -1,1 +1,0 @@
-"""Copies of the networks that only run forwards, as fast as a CPU can."""

@@ -1,1 +1,0 @@
-"""The causal twins of the offline networks, which a stream runs."""

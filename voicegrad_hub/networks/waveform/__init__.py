@@ -1,1 +1,0 @@
-"""From a mel to sound: the vocoders, and the top band."""

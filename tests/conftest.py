@@ -1,7 +1,9 @@
 import atexit
+import json
 import os
 import shutil
 import tempfile
+from dataclasses import asdict
 
 os.environ["GRADIO_ANALYTICS_ENABLED"] = "False"
 os.environ["HF_HUB_DISABLE_TELEMETRY"] = "1"
@@ -13,19 +15,21 @@ else:  # the workers share the exports for the Live tab, which take a minute eac
     os.environ["HF_ASSETS_CACHE"] = tempfile.mkdtemp()
     atexit.register(shutil.rmtree, os.environ["HF_ASSETS_CACHE"], ignore_errors=True)
 
+import numpy as np
 import pytest
+import soundfile
 import torch
 from hypothesis import settings
 from safetensors.torch import save_file
 
 import browsers
-from helpers import ROOT, tiny_architecture
+from helpers import ALL_STAGES, RATE, ROOT, tiny_architecture
 from stand_in_hub import StandInHub
 from voicegrad_hub import VoiceGrad, examples
 from voicegrad_hub.audio.reading import read
-from voicegrad_hub.networks.bundle import Networks
-from voicegrad_hub.networks.config import FORMAT_VERSION, Config, Voice
+from voicegrad_hub.networks.config import FORMAT_VERSION, Config, VoiceEntry
 from voicegrad_hub.networks.content import ContentEncoder
+from voicegrad_hub.networks.models import build
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
 settings.load_profile("seeded")
@@ -80,13 +84,13 @@ def tiny_model(tiny_whisper):
     def make(voices=("a", "b"), added_voices=0, **shape):
         torch.manual_seed(0)
         architecture = tiny_architecture(tiny_whisper, **shape)
-        config = Config(
-            FORMAT_VERSION, tuple(Voice(id, f"about {id}") for id in voices), architecture, 2, 1, added_voices
-        )
-        networks = Networks(config)
+        origins = ["trained"] * (len(voices) - added_voices) + ["person"] * added_voices
+        entries = tuple(VoiceEntry(id, f"about {id}", origin) for id, origin in zip(voices, origins, strict=True))
+        networks = build(config := Config(FORMAT_VERSION, entries, architecture))
         with torch.no_grad():
             for weight in networks.parameters():  # some layers start at zero, and would hide what is behind them
                 weight += 0.02 * torch.randn_like(weight)
+        networks.voices.weights.normal_(std=0.1)
         networks.statistics.mean -= 2.5
         return VoiceGrad(config, networks.eval())
 
@@ -103,3 +107,28 @@ def hub(tmp_path):
 def browser(tmp_path_factory, woman):
     with browsers.chromium(tmp_path_factory.mktemp("microphone"), woman) as running:
         yield running
+
+
+@pytest.fixture
+def project(tmp_path, man, woman, tiny_whisper, monkeypatch):
+    """Makes a recipe beside a corpus, in the working directory, and returns the arguments that train it."""
+    monkeypatch.chdir(tmp_path)
+    for folder, wave in (("voices/him", man), ("voices/her", woman), ("others/someone", woman[::-1])):
+        (tmp_path / folder).mkdir(parents=True)
+        for i, part in enumerate(np.array_split(wave, 3)):
+            soundfile.write(tmp_path / folder / f"{i}.wav", part, RATE)
+
+    def write(kinds=ALL_STAGES, steps=4, output="out", top="", extra="", data="", by_kind=(), **shape):
+        text = f"save_every = 2\n{top}\n[data]\n{data}\n"
+        text += 'voices = "voices"\nbackground = "others"\nviews = 2\nbackground_views = 1\n[model]\n'
+        text += "".join(
+            f"{key} = {json.dumps(value)}\n" for key, value in asdict(tiny_architecture(tiny_whisper, **shape)).items()
+        )
+        for kind in kinds:
+            text += f'[[stages]]\nname = "{kind}"\nkind = "{kind}"\n'
+            text += f"steps = {steps}\nbatch = 4\nframes = 24\nwarmup = 1\n{extra}\n{dict(by_kind).get(kind, '')}\n"
+            text += "crops = 1\n" * (kind == "encoder")
+        (tmp_path / "recipe.toml").write_text(text)
+        return ["fit", "recipe.toml", "--output", output, "--cache", "cache"]
+
+    return write

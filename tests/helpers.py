@@ -14,10 +14,13 @@ from pathlib import Path
 import av
 import numpy as np
 import soxr
+import torch
 from swift_f0 import SwiftF0
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from voicegrad_hub import examples
+from voicegrad_hub.audio.formants import envelope, warped
+from voicegrad_hub.audio.mel import log_mel
 from voicegrad_hub.networks.config import Architecture
 from voicegrad_train.evaluation import judges
 
@@ -25,18 +28,15 @@ ROOT = Path(__file__).parent.parent
 PAPER_CHECKPOINT = ROOT / "checkpoints/paper-dpm-bnf"
 RATE = 16_000
 HOSTILE = "<img src=x onerror=document.title='hacked'>"
-ALL_STAGES = ("tracker", "vocoder", "score", "adversarial")
-SECOND_GENERATION = {
+ALL_STAGES = ("tracker", "vocoder", "encoder", "score", "adversarial")
+OFFLINE = {
     "detail_layer": 1,
     "pitch_classes": 148,
-    "mean_from_encoder": True,
-    "reference_blocks": 1,
     "cleaner_blocks": 2,
-    "annealer_blocks": 2,
     "top_band_blocks": 1,
     "whispers": True,
 }
-LIVE = {**SECOND_GENERATION, "live_blocks": 1}
+LIVE = {**OFFLINE, "live_blocks": 1}
 
 with (examples.FOLDER / "transcripts.tsv").open(encoding="utf-8") as _file:
     TEXT = {Path(row["file"]).stem: row["text"] for row in csv.DictReader(_file, delimiter="\t")}
@@ -44,6 +44,7 @@ with (examples.FOLDER / "transcripts.tsv").open(encoding="utf-8") as _file:
 
 def tiny_architecture(whisper, **changes):
     sizes = {"width": 16, "encoder_blocks": 1, "denoiser_blocks": 1, "vocoder_width": 16, "vocoder_blocks": 1}
+    sizes |= {"reference_blocks": 1, "voice_features": 8}
     content = {"content_model": str(whisper), "content_width": 64, "content_layers": 1}
     return Architecture(**{**sizes, **content, "tracker_width": 16, "tracker_blocks": 1, **changes})
 
@@ -65,6 +66,16 @@ def median_pitch(wave):
 
 def semitones(a, b):
     return 12 * np.log2(a / b)
+
+
+def formant_rise(before, after):
+    """The semitones by which one sound's envelopes must be moved to fit the other's best."""
+    ours, theirs = (
+        envelope(mel := log_mel(torch.from_numpy(x)), torch.full((len(mel),), 250.0)) for x in (before, after)
+    )
+    loud, shifts = ours.amax(-1) > ours.max() - 1, torch.linspace(-5, 5, 41)
+    errors = (warped(ours[loud].expand(41, -1, -1), 2 ** (shifts / 12)) - theirs[loud])[..., 10:65]
+    return float(shifts[errors.var(-1).mean(-1).argmin()])
 
 
 def decibels(wave):

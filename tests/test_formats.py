@@ -8,15 +8,16 @@ import pytest
 import torch
 from safetensors.torch import load_file
 
+from helpers import RATE
 from voicegrad_hub import VoiceGrad, examples
-from voicegrad_hub.networks import voice_file
-from voicegrad_hub.networks.bundle import Networks
-from voicegrad_hub.networks.config import FORMAT_VERSION, Architecture, Config, Voice, read_config
+from voicegrad_hub.conversion.adaptation import reference
+from voicegrad_hub.conversion.analysis.separation import Separation
+from voicegrad_hub.formats.checkpoints import current_shape
+from voicegrad_hub.hub import voice_file
+from voicegrad_hub.hub.checkpoint import read_config
+from voicegrad_hub.networks.config import FORMAT_VERSION
 from voicegrad_train.cli import main
 from voicegrad_train.evaluation import judges
-from voicegrad_train.recipe import Recipe
-from voicegrad_train.training.inheritance import inherit
-from voicegrad_train.training.weights import find_parent
 
 FORMATS = Path(__file__).parent / "formats"
 
@@ -60,19 +61,66 @@ def test_an_old_run_from_the_bundled_weights_keeps_its_shape_when_those_grow(sav
     Path("him").mkdir()
     shutil.copy(examples.MAN, "him")
     assert main(["fit", "recipe.toml", "--output", "out"]) == 0
-    assert read_config(Path("out/config.json")).architecture == read_config(Path("checkpoint/config.json")).architecture
-
-
-@pytest.mark.parametrize("model", [Architecture(), Architecture("unet", 16)], ids=["format 1's shape", "U-Net"])
-def test_an_old_recipe_takes_what_the_bundled_networks_have_grown(model):
-    shape, parent = find_parent(Recipe((), start_from="bundled", model=model))
-    config = Config(FORMAT_VERSION, (Voice("him"),), shape)
-    inherit(networks := Networks(config), config, parent.networks, parent.config)
-    assert torch.equal(networks.tracker.outlet.weight, parent.networks.tracker.outlet.weight)
-    assert (shape == parent.config.architecture) == (model.network == "convnext")
+    ours, theirs = (read_config(Path(folder, "config.json")).architecture for folder in ("out", "checkpoint"))
+    assert current_shape(ours) == current_shape(theirs)
 
 
 @pytest.mark.parametrize("version", range(1, voice_file.VERSION + 1))
 def test_an_old_voice_file_still_speaks(model, woman, version):
     audio = model.convert(examples.MAN, model.load_voice(FORMATS / f"voice-{version}/woman.voice"), seed=0).audio
     assert judges.voice_print([audio]) @ judges.voice_print([woman]) > 0.75
+
+
+@pytest.fixture
+def old(monkeypatch):
+    """Format 3, with a voice of each kind, a kernel readout, an annealer and a stream."""
+    monkeypatch.chdir(FORMATS / "3")  # for its Whisper
+    return VoiceGrad.from_pretrained(FORMATS / "3-voices", precision="float32")
+
+
+def assert_sounds_as_it_did(model, name, voice, man):
+    expected, wave = load_file(FORMATS / "3-voices/expected.safetensors"), man[8000:24000]
+    made = {
+        "fast": model.convert((RATE, wave), voice, seed=0).mel[:, ::8],
+        "dsm": model.convert((RATE, wave[:2000]), voice, sampler="dsm", bnf=False, temperature=0).mel,
+        "stream": model.stream(voice, seed=0).push(wave[:6000])[-1000:],
+    }
+    for way, ours in made.items():
+        theirs = expected[f"{way} {name}"].numpy()
+        assert np.abs(ours - theirs).mean() < 0.01 * theirs.std(), way
+
+
+def test_old_voices_keep_their_sound_and_their_privacy_through_saving(old, man, tmp_path):
+    voices = {"file": old.load_voice(FORMATS / "3-voices/learned.voice"), "blend": {"trained": 1, "added": 1}}
+    old.save_pretrained(tmp_path)
+    again = VoiceGrad.from_pretrained(tmp_path, precision="float32")
+    assert again._config.added_people == ["learned", "added"]
+    for name in (*old.speakers, *voices):
+        assert_sounds_as_it_did(again, name, voices.get(name, name), man)
+
+
+def test_an_old_voices_adapters_leave_with_it(old, man):
+    assert_sounds_as_it_did(old.without_voice("learned"), "added", "added", man)
+    adapters = [x for name, x in old.without_voice("added").state_dict().items() if name.endswith(".adapters")]
+    assert len(adapters) == 3 and not any(x.any() for x in adapters)
+
+
+@pytest.mark.parametrize("saved", [1, 2, 3], indirect=True)
+def test_an_old_checkpoint_learns_a_voice_by_the_solve(saved, woman, monkeypatch):
+    model = VoiceGrad.from_pretrained("checkpoint", precision="float32")
+    monkeypatch.setattr(reference, "talking", lambda recording, mel: np.ones(len(mel), bool))
+    monkeypatch.setattr(reference, "separate", lambda engine, wave: Separation(wave, None))
+    model._networks.tracker.outlet.bias.data[[60, -1]] = 20  # a random tracker finds no speech
+    more, real = model.with_voice("her", model.learn_voice((RATE, woman), people=1)), model.mel((RATE, woman))
+    hers, other = (np.abs(more.convert((RATE, woman), id).mel - real).mean() for id in ("her", "a"))
+    assert hers < 0.9 * other
+
+
+@pytest.mark.parametrize("saved", [1, 2, 3], indirect=True)
+def test_an_old_run_gives_up_its_weights_though_its_kind_of_stage_is_gone(saved, capsys):
+    for file in (Path("recipe.toml"), Path("out/run/second/settings.json")):
+        file.write_text(file.read_text().replace('"tracker"', '"second_pass"'))
+    assert main(["fit", "recipe.toml", "--output", "out"]) == 1
+    assert "All its weights are in the checkpoint out" in capsys.readouterr().err
+    average = load_file("out/run/second/state.safetensors")["average/tracker.inlet.weight"]
+    assert torch.equal(VoiceGrad.from_pretrained("out")._networks.tracker.inlet.weight, average.half().float())

@@ -4,14 +4,21 @@ VOICEGRAD_TEST_DEVICE names another device than CUDA, such as mps.
 """
 
 import os
+from typing import get_args
 
 import numpy as np
 import pytest
+import soundfile
 import torch
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
-from helpers import RATE, decibels
+from helpers import LIVE, RATE, decibels, late_loss
 from stems import music
 from voicegrad_hub import VoiceGrad
+from voicegrad_train.processes import Processes
+from voicegrad_train.recipe import read_recipe
+from voicegrad_train.stages import Kind
+from voicegrad_train.training.fit import fit
 
 DEVICE = os.environ.get("VOICEGRAD_TEST_DEVICE", "cuda")
 pytestmark = [pytest.mark.gpu, pytest.mark.skipif(DEVICE == "cuda" and not torch.cuda.is_available(), reason="no GPU")]
@@ -59,3 +66,29 @@ def test_a_background(models, man):
 def test_turns(models, man, woman):
     cpu, gpu = (model.turns((RATE, np.r_[man, woman, man])) for model in models)
     np.testing.assert_allclose(gpu, cpu, atol=0.1)
+
+
+def test_many_clips_in_a_new_voice_with_other_formants(models, man):
+    clips = [(RATE, man[:size]) for size in (RATE, 3 * RATE, 2 * RATE)]
+    cpu, gpu = (model.convert_all(clips, model.new_voice(0), formant_shift=2, seed=0) for model in models)
+    for pair in zip(cpu, gpu, strict=True):
+        assert_alike(*pair)
+
+
+def test_a_few_steps_of_every_stage(project, tiny_model, tmp_path):
+    """The devices draw different noise, so their losses agree only roughly."""
+    kinds = get_args(Kind)
+    for folder in ("music", "studio"):
+        (tmp_path / folder).mkdir()
+        soundfile.write(f"{folder}/a.wav", np.random.default_rng(0).normal(0, 0.1, 3 * 48_000), 48_000)
+    shape = {**LIVE, "separator_blocks": 3, "diarizer_blocks": 1}
+    tiny_model(**shape).save_pretrained("parent")
+    top, data = 'start_from = "parent"\nprecision = "float32"', 'music = "music"\nfull_band = "studio"'
+    project(kinds, top=top, data=data, by_kind={"encoder": "revoiced = 1\nwords_weight = 1"}, **shape)
+    for output, device in (("cpu", "cpu"), ("other", DEVICE)):
+        fit(read_recipe(tmp_path / "recipe.toml"), tmp_path, tmp_path / output, Processes(torch.device(device)))
+    for kind in kinds:
+        for name in EventAccumulator(f"cpu/run/{kind}").Reload().Tags()["scalars"]:
+            if name.startswith("loss/"):
+                cpu, gpu = (late_loss(output, kind, name.removeprefix("loss/")) for output in ("cpu", "other"))
+                assert gpu == pytest.approx(cpu, rel=0.25, abs=0.05), (kind, name)

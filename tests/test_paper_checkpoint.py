@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from safetensors.torch import load, load_file
+from safetensors.torch import load
 
 from helpers import PAPER_CHECKPOINT, RATE, ROOT, TEXT, cer
 from voicegrad_hub import VoiceGrad, VoiceGradError
@@ -17,7 +17,7 @@ def paper():
 
 def test_it_is_its_recipes_and_small(paper):
     wanted, shape = read_recipe(ROOT / "train/recipes/paper-dpm-bnf-256.toml").model, paper._config.architecture
-    assert (shape.network, shape.schedule, shape.bnf, shape.width) == ("unet", "dpm", True, wanted.width)
+    assert (shape.network, shape.schedule, shape.bnf, shape.width) == ("unet", "dpm", True, wanted["width"])
     assert sum(file.stat().st_size for file in PAPER_CHECKPOINT.iterdir()) < 50e6
 
 
@@ -35,11 +35,11 @@ def test_it_says_a_strangers_words_in_the_targets_voice(paper, model, man):
     assert ours @ target > 0.75 > ours @ source
 
 
-def test_it_is_pushed_whole_with_its_figures(hub):
+def test_it_is_pushed_whole_with_its_figures(hub, paper):
     pushed = hub.voicegrad("push", "you/paper-dpm-bnf", "--model", PAPER_CHECKPOINT)
     assert pushed.returncode == 0, pushed.stderr
     files = hub.repos["model", "you/paper-dpm-bnf"].files
-    stored = load_file(PAPER_CHECKPOINT / "model.safetensors")
-    torch.testing.assert_close(load(files["model.safetensors"]), stored, rtol=0, atol=0)
+    sent = load(files["model.safetensors"])
+    torch.testing.assert_close(sent, paper._networks.state_dict(), rtol=0, atol=0, check_dtype=False)
     card = files["README.md"].decode()
     assert 'from_pretrained("you/paper-dpm-bnf")' in card and "## Figures" in card and "U-Net" in card

@@ -3,7 +3,8 @@
 import copy
 import os
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, Sequence
+from contextlib import closing
 from dataclasses import replace
 from typing import Any
 
@@ -14,13 +15,12 @@ from torch import Tensor
 from . import examples
 from .audio.limits import MAX_SECONDS
 from .audio.mel import N_MELS, SAMPLE_RATE, Samples
-from .audio.reading import read, reading
+from .audio.reading import Sound, read, reading
 from .audio.sources import Source
 from .audio.speech_level import standardise
-from .conversion import whole
+from .conversion import many, whole
 from .conversion.adaptation.learning import learn
 from .conversion.adaptation.reference import Stretch, gather_speech, listed, read_reference
-from .conversion.adaptation.voice_files import holds_a_voice, read_voice
 from .conversion.analysis.people import MOST_PEOPLE, Turn
 from .conversion.analysis.recording import analyse, source_mel
 from .conversion.analysis.separation import separate
@@ -28,20 +28,20 @@ from .conversion.casting import hear_people
 from .conversion.engine import Engine
 from .conversion.given_turns import Turns
 from .conversion.live.stream import Stream
-from .conversion.mel_conversion import convert_mel
+from .conversion.pipeline import convert_mel, vocode
 from .conversion.result import Conversion
 from .conversion.scope import Cast, scope_of
 from .conversion.score_function import ScoreFunction, rendered
-from .conversion.settings import Speaker, number, resolve
+from .conversion.settings import Speaker, generator_of, number, resolve, seed_of, shares_of
 from .conversion.spans import Between
-from .conversion.vocoding import vocode
 from .hub.mixin import Pretrained
-from .networks.bundle import Networks
+from .hub.voice_file import holds_a_voice, read_voice
+from .hub.voices import LearnedVoice, with_voice, without_voice
 from .networks.capabilities import Capabilities
-from .networks.config import Config, Voice
-from .networks.voices import LearnedVoice, joined, removed, signature
+from .networks.config import Config
+from .networks.models import Networks
 from .sampling.schedules import Schedule
-from .support.errors import VoiceGradError
+from .support.errors import AudioError, VoiceGradError
 from .support.progress import shown
 
 _building = threading.Lock()
@@ -91,6 +91,7 @@ class VoiceGrad(Pretrained):
         guidance: float = 1.0,
         intonation: str | None = None,
         pitch_shift: float = 0.0,
+        formant_shift: float = 0.0,
         seed: int | None = None,
         sample_rate: int | None = None,
         track: int | None = None,
@@ -103,7 +104,7 @@ class VoiceGrad(Pretrained):
         Args:
             audio: A path; a file's bytes, or a binary file object; an array or tensor paired with its sample rate,
                 in either order; or a row of a `datasets` audio set.
-            speaker: A voice's id, what `learn_voice` gave, or a blend such as {"slt": 0.7, "bdl": 0.3}. A list
+            speaker: A voice's id, a learned or new voice, or a blend such as {"slt": 0.7, "bdl": 0.3}. A list
                 gives one to each person, as `turns` counts them, and None in it leaves a person as recorded.
                 If more people speak than the list has places, the recording is refused.
             background: "keep" puts the music and noise back under the new voice, and "drop" leaves them out. By
@@ -113,11 +114,10 @@ class VoiceGrad(Pretrained):
             turns: With a list of voices, who speaks when, in place of the estimate: a list as `turns` gives, or the
                 path of an RTTM file.
             sampler: "fast" (the default) is an acoustic model's prediction with a post-filter, and runs no denoiser.
-                "dpm" is the paper's reverse diffusion and "dsm" its Langevin dynamics, with the paper's defaults. The
-                bundled denoiser learned mostly from that acoustic model's own mels.
+                "dpm" is the paper's reverse diffusion and "dsm" its Langevin dynamics, with the paper's defaults.
             start_level: L′. 20 for fast, 11 for dpm, 4 for dsm.
-            bnf: Whether the network is told the content (bottleneck features). True. Without it, the bundled "dsm"
-                uses a network that is not a score of speech.
+            bnf: Whether the network is told the content (bottleneck features). True. Without it, "dpm" loses
+                some words and "dsm" most of them.
             steps: For fast, the steps in all (1). For dsm, T, the steps at each level (32).
             step_size: For dsm, ε (1e-5).
             variance: For dpm, ν²: "beta", or "posterior".
@@ -128,6 +128,7 @@ class VoiceGrad(Pretrained):
                 voice would, and "exact" keeps the very notes. By default speech is moved as by "source", and
                 singing by whole octaves only, so that it stays in tune with its band.
             pitch_shift: For fast, in semitones.
+            formant_shift: From -4 to 4 semitones. Below 0 the speaker sounds larger, at the same pitch.
             seed: The same seed gives the same audio on the same machine.
             sample_rate: Of the result, from 8,000 to 96,000 Hz. What lies above 8 kHz is generated. By default it is
                 the source's, and at least 16,000 unless some of the source is kept.
@@ -158,6 +159,7 @@ class VoiceGrad(Pretrained):
             guidance=guidance,
             intonation=intonation,
             pitch_shift=pitch_shift,
+            formant_shift=formant_shift,
             seed=seed,
         )
         with (
@@ -166,6 +168,22 @@ class VoiceGrad(Pretrained):
             shown(progress) as advance,
         ):
             return whole.convert(engine, scope, sound, keep_steps, advance)
+
+    def convert_all(self, sources: Iterable[Source], speaker: Cast, **settings: Any) -> Iterator[Conversion]:
+        """Yield what `convert` gives for each source, in order. Short clips are converted side by side.
+
+        Args:
+            sources: Any iterable of what `convert` reads. Only a few are taken from it ahead of time.
+            speaker, settings: As for `convert`. A seed holds for each source. `progress` is True or False.
+
+        Raises:
+            VoiceGradError: At once, if a setting is out of range; and in its turn, for a source that cannot be read.
+        """
+        if isinstance(sources, str | bytes | os.PathLike | Mapping) or hasattr(sources, "read"):
+            raise VoiceGradError(
+                "convert_all takes a list or another iterable of sources. For a single one, use convert."
+            )
+        return _numbered(attempts(self, sources, speaker, **settings))
 
     def turns(
         self, audio: Source, people: int | None = None, *, track: int | None = None, max_seconds: float = MAX_SECONDS
@@ -187,14 +205,20 @@ class VoiceGrad(Pretrained):
         return (voices.as_many_as(count) if count else voices.estimated()).turns()
 
     def stream(
-        self, speaker: Speaker, *, sample_rate: int = SAMPLE_RATE, pitch_shift: float = 0.0, seed: int | None = None
+        self,
+        speaker: Speaker,
+        *,
+        sample_rate: int = SAMPLE_RATE,
+        pitch_shift: float = 0.0,
+        formant_shift: float = 0.0,
+        seed: int | None = None,
     ) -> Stream:
         """Convert speech as it arrives: `push` each block into the result. It always runs on the CPU.
 
         Args:
             speaker: As for `convert`.
             sample_rate: Of the blocks and of the result, from 8,000 to 96,000 Hz.
-            pitch_shift: In semitones.
+            pitch_shift, formant_shift: In semitones.
             seed: The same seed gives the same audio on the same machine, however the input is cut into blocks.
 
         Raises:
@@ -202,7 +226,13 @@ class VoiceGrad(Pretrained):
         """
         self.capabilities.require("streams", self.speakers)
         settings = resolve(
-            self.capabilities, self.speakers, speaker, sample_rate=sample_rate, pitch_shift=pitch_shift, seed=seed
+            self.capabilities,
+            self.speakers,
+            speaker,
+            sample_rate=sample_rate,
+            pitch_shift=pitch_shift,
+            formant_shift=formant_shift,
+            seed=seed,
         )
         return Stream(self._engine().on_cpu(), settings)
 
@@ -230,24 +260,57 @@ class VoiceGrad(Pretrained):
         stretches = read_reference(reference, between)
         with self._engine().running() as engine:
             passage = gather_speech(engine, stretches, one_person=people == 1)
-            row, pitch_range = learn(engine, passage, self._networks)
-        recording = passage.wave.flatten().half().float()
-        return LearnedVoice(passage.seconds, row, pitch_range, signature(self._networks), recording, self._sentences)
+            recording, voice = passage.wave.flatten().half().float(), learn(engine, passage)
+        return LearnedVoice(passage.seconds, True, voice, engine.signature, self._sentences, recording)
+
+    def new_voice(self, seed: int | None = None, pitch: float | None = None) -> LearnedVoice:
+        """Draw a voice that belongs to nobody, from what training has learned of speakers in general.
+
+        Args:
+            seed: The same seed gives the same voice.
+            pitch: Its median F0, from 60 to 400 Hz. Men are mostly under 150, and women over it.
+
+        Raises:
+            VoiceGradError: If either is out of range, or the checkpoint cannot make voices.
+        """
+        self.capabilities.require("makes_voices", self.speakers)
+        median_f0, generator = None if pitch is None else number("pitch", pitch, 60, 400), generator_of(seed_of(seed))
+        with self._engine().running() as engine:
+            assert engine.ours.prior
+            voice = engine.networks.voices.all.unflatten(engine.ours.prior.draw(generator, median_f0))
+        return LearnedVoice(0.0, False, voice.rounded(), engine.signature, self._sentences)
+
+    def blend(self, shares: Speaker) -> LearnedVoice:
+        """Make a voice of a blend such as {"slt": 0.7, "bdl": 0.3}, to save it or to add it to a checkpoint.
+
+        Raises:
+            VoiceGradError: If a voice is unknown or a share out of range, or the checkpoint is the paper's U-Net.
+        """
+        self.capabilities.require("learns_voices", self.speakers)
+        parts, offered = shares_of(shares, self.speakers), self._config.voices
+        personal = any(
+            offered[each].origin == "person" if isinstance(each, int) else each.needs_consent for each in parts
+        )
+        with self._engine().running() as engine:
+            return LearnedVoice(0.0, personal, engine.voice(parts).rounded(), engine.signature, self._sentences)
 
     def load_voice(self, path: str | os.PathLike[str] | Source) -> LearnedVoice:
-        """Load what `voice.save` wrote. If other weights learned it, these learn it again from the speech in it.
+        """Load what `voice.save` wrote. If other weights made it, these learn it again from the speech in it.
 
         Raises:
             VoiceGradError: If the file is damaged, foreign or newer, or the checkpoint cannot learn a voice.
         """
         self.capabilities.require("learns_voices", self.speakers)
-        voice = LearnedVoice.of(stored := read_voice(path), self._sentences)
-        if voice.suits(self._networks):
-            return voice
+        stored = read_voice(path)
         with self._engine().running() as engine:
-            passage = gather_speech(engine, [Stretch(0, stored.speech.numpy())], again=True)
-            row, _ = learn(engine, passage, self._networks)
-        return replace(voice, row=row, made_for=signature(self._networks))
+            voice = engine.networks.stored_voice(stored.row, stored.pitch_range)
+            if voice is None or stored.made_for != engine.signature:
+                passage = gather_speech(engine, [Stretch(0, stored.speech.numpy())], again=True)
+                voice = learn(engine, passage)._replace(pitch_range=stored.pitch_range[None])
+        voiced = LearnedVoice(stored.seconds, stored.needs_consent, voice, engine.signature, stored.speech)
+        if stored.recorded:
+            return replace(voiced, sentences=self._sentences, recording=stored.speech, stored_with_recording=True)
+        return voiced
 
     def _sentences(self, voice: LearnedVoice) -> Tensor:
         """The examples in this voice, for its file. None of them is anything that its owner said."""
@@ -258,20 +321,20 @@ class VoiceGrad(Pretrained):
         return torch.from_numpy(np.concatenate([standardise(wave) for wave in said])).half().float()
 
     def with_voice(self, name: str, voice: LearnedVoice, description: str = "") -> "VoiceGrad":
-        """A new model that also has a learned voice, under the id `name`. This one stays as it is."""
+        """A new model that also has a learned, new or blended voice, under the id `name`. This one stays as it is."""
         if not isinstance(voice, LearnedVoice) or not isinstance(description, str):
-            raise VoiceGradError("with_voice takes a name, what learn_voice returned, and a description as text.")
+            raise VoiceGradError(
+                "with_voice takes a name, what learn_voice, new_voice or blend returned, and a description as text."
+            )
         with torch.inference_mode(False):
-            rows = voice.rows(self._networks)
-            return self._like_this(*joined(self._config, self._networks, Voice(name, description), rows))
+            return self._like_this(*with_voice(self._config, self._networks, name, description, voice))
 
     def without_voice(self, name: str) -> "VoiceGrad":
         """A new model without the voice `name`. The others sound as they did, and this one stays as it is."""
         with torch.inference_mode(False):
-            return self._like_this(*removed(self._config, self._networks, name))
+            return self._like_this(*without_voice(self._config, self._networks, name))
 
     def _like_this(self, config: Config, networks: Networks) -> "VoiceGrad":
-        networks.to(self._networks.pitch_range.device)
         model = type(self)(config, networks, self._precision, copy.deepcopy(self._hifigan), self._whisper)
         model._source = self._source
         return model.eval()
@@ -343,6 +406,36 @@ class VoiceGrad(Pretrained):
 def preload(model: VoiceGrad) -> None:
     """Load the content encoder onto the model's device now, without running it. Otherwise its first use does."""
     model._engine().encoder()
+
+
+def attempts(
+    model: VoiceGrad,
+    sources: Iterable[Source],
+    speaker: Cast,
+    *,
+    track: int | None = None,
+    keep_steps: bool = False,
+    max_seconds: float = MAX_SECONDS,
+    progress: bool = True,
+    **settings: Any,
+) -> Generator[many.Later, None, None]:
+    """As `convert_all`, but a source's error is raised only when its result is asked for, so the rest can go on."""
+    scope, engine = scope_of(model.capabilities, model.speakers, speaker, **settings), model._engine()
+
+    def convert(sound: Sound, seed: int, check: many.Check) -> Conversion:
+        with engine.running(), shown(progress and sound.seconds > many.SHORT) as show:
+            return whole.convert(engine, scope.seeded(seed), sound, keep_steps, lambda share: show(check(share)))
+
+    return many.in_order(sources, lambda source: reading(source, max_seconds, track), convert)
+
+
+def _numbered(results: Generator[many.Later, None, None]) -> Iterator[Conversion]:
+    with closing(results):
+        for place, result in enumerate(results):
+            try:
+                yield result()
+            except AudioError as error:
+                raise AudioError(f"Source {place}, counted from 0: {error}") from error
 
 
 def _checked_mel(mel: Samples | Tensor) -> Tensor:

@@ -10,7 +10,7 @@ from helpers import RATE
 from voicegrad_hub import VoiceGradError, examples
 from voicegrad_hub.cli import main
 from voicegrad_hub.cli.convert import _people
-from voicegrad_hub.networks.voices import check_name
+from voicegrad_hub.hub.voices import check_name
 
 
 @pytest.mark.parametrize(("stored", "typed"), [("NFD", "NFC"), ("NFC", "NFD")])

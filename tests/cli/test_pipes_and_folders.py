@@ -5,6 +5,7 @@ import re
 import resource
 import shutil
 import sys
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -23,10 +24,15 @@ class Reader:
         return Conversion(read(audio, track=track), 16_000, np.zeros((80, 1)), np.zeros((80, 1)))
 
 
+def in_turn(model, sources, speaker, **settings):
+    return (partial(model.convert, source, speaker, **settings) for source in sources)
+
+
 @pytest.fixture(autouse=True)
 def folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(VoiceGrad, "from_pretrained", lambda *_, **__: Reader())
+    monkeypatch.setattr("voicegrad_hub.model.attempts", in_turn)
     shutil.copy(examples.GREETING, "me.flac")
     (tmp_path / "in").mkdir()
     return tmp_path

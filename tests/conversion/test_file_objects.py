@@ -47,4 +47,4 @@ def test_what_cannot_be_written_is_refused(result, tmp_path):
 
 def test_a_voice_goes_through_a_buffer(model, woman):
     (voice := model.learn_voice((RATE, woman))).save(buffer := io.BytesIO(), keep_speech=True)
-    np.testing.assert_array_equal(model.load_voice(buffer.getvalue()).row, voice.row)
+    np.testing.assert_array_equal(model.load_voice(buffer.getvalue()).parameters.flat(), voice.parameters.flat())

@@ -8,7 +8,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from helpers import RATE, SECOND_GENERATION, decibels
+from helpers import OFFLINE, RATE, decibels
 from voicegrad_hub import VoiceGradError, examples
 from voicegrad_hub.audio.writing import FORMATS, write
 from voicegrad_hub.conversion.output_rate import at_rate
@@ -64,7 +64,7 @@ def test_a_source_keeps_its_length_and_its_silence(model, man):
 
 def test_pieces_join_without_a_click(tiny_model):
     tone = np.sin(np.arange(30 * RATE) * 2 * np.pi * 440 / RATE).astype(np.float32) / 2
-    with tiny_model(**SECOND_GENERATION)._engine().running() as engine:
+    with tiny_model(**OFFLINE)._engine().running() as engine:
         audio = at_rate(engine, tone, 48_000, 30, torch.Generator())
     assert np.abs(audio - np.sin(np.arange(len(audio)) * 2 * np.pi * 440 / 48_000) / 2)[999:-999].max() < 2e-3
 

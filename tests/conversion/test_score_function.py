@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import torch
 
-from helpers import RATE, ROOT, SECOND_GENERATION
+from helpers import OFFLINE, RATE, ROOT
 from voicegrad_hub import GeometricSchedule, VoiceGradError, examples
 
 
@@ -20,7 +20,7 @@ def test_the_notebooks_algorithm_4_gives_what_convert_mel_gives(model):
 
 
 @pytest.mark.parametrize("bnf", [True, False])
-@pytest.mark.parametrize("shape", [SECOND_GENERATION, {"network": "unet", "schedule": "dsm"}], ids=["shipped", "U-Net"])
+@pytest.mark.parametrize("shape", [OFFLINE, {"network": "unet", "schedule": "dsm"}], ids=["shipped", "U-Net"])
 def test_algorithm_3_on_either_network(tiny_model, shape, bnf):
     model, options = tiny_model(**shape, bnf=bnf), {"sampler": "dsm", "bnf": bnf, "guidance": 1 + ("whispers" in shape)}
     model._precision = "float32"

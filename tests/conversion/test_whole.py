@@ -129,7 +129,7 @@ def test_each_person_gets_their_own_voice_from_their_own_range(model, talk):
     )
     for person, voice in enumerate(["slt", "ls652"]):
         own = np.concatenate([result.audio[turn] for turn in turns[person::2]])
-        wanted = float(model._networks.pitch_range[model.speakers.index(voice), 0])
+        wanted = float(model._networks.voices.pitch_range[model.speakers.index(voice), 0])
         assert abs(semitones(median_pitch(own), wanted)) < 1
 
 

@@ -23,9 +23,9 @@ from gradio_client.exceptions import AppError
 
 from films import film
 from helpers import (
+    OFFLINE,
     RATE,
     ROOT,
-    SECOND_GENERATION,
     TEXT,
     app,
     cer,
@@ -160,7 +160,7 @@ def test_uploads_and_results_are_deleted(tiny_model, tmp_path):
 
 
 def test_the_demo_says_its_device_heeds_its_flags_and_needs_no_ffprobe(tiny_model, tmp_path):
-    tiny_model(**SECOND_GENERATION).save_pretrained(tmp_path / "model")
+    tiny_model(**OFFLINE).save_pretrained(tmp_path / "model")
     (tmp_path / "bin").mkdir()
     (tmp_path / "bin/ffmpeg").touch(0o755)
     command = ("-m", "voicegrad_hub.cli", "demo", "--model", "model", "--device", "cpu", "--no-own-voices")

@@ -21,6 +21,7 @@ from helpers import (
     app,
     cer,
     encode,
+    formant_rise,
     median_pitch,
     resampled,
     semitones,
@@ -150,6 +151,24 @@ def test_a_voice_of_ones_own_needs_consent_is_learned_once_and_can_be_downloaded
     expect(page.locator("#voice input")).to_have_value("Your voice (again)")
     page.locator("#agreed input").uncheck()
     expect(page.locator("#voice input")).to_have_value("Man, even melody (bdl)")
+
+
+def test_a_new_voice_plays_at_once_needs_no_consent_and_can_be_made_larger(page, model, tmp_path):
+    page.locator("#new-voice").click()
+    expect(page.locator("#voice input")).to_have_value(re.compile(r"A new voice \(new-\d+\)"))
+    expect(page.locator("#sample #time")).not_to_have_text("0:00")
+    with page.expect_download() as download:
+        page.locator("#own-download").click()
+    download.value.save_as(tmp_path / "nobody.voice")
+    assert not model.load_voice(tmp_path / "nobody.voice").needs_consent
+    give(page, "own-file", tmp_path / "nobody.voice")
+    expect(page.locator("#voice input")).to_have_value("Your voice (nobody)")
+    give(page, "speech", examples.GREETING)
+    page.get_by_text("More settings").click()
+    page.locator("#formants input[type=number]").fill("-3")
+    larger = browsers.sound_behind(converted(page, "greeting-nobody-fast-L20-formants-3.wav"))
+    plain = model.convert(examples.GREETING, model.load_voice(tmp_path / "nobody.voice"), sample_rate=RATE).audio
+    assert formant_rise(plain, larger) == pytest.approx(-3, abs=0.75)
 
 
 def test_a_refusal_leaves_the_recording_and_the_last_result(page, home, tmp_path):

@@ -1,15 +1,18 @@
 """The reports on other languages, real rooms, songs, learned voices and the top band."""
 
+import json
+import re
+
 import numpy as np
 import pytest
 import soundfile
 from verifiers import write_verifier
 
 from helpers import RATE, TEXT, named_rows, resampled
-from voicegrad_hub.networks.config import read_config
+from voicegrad_hub.hub.checkpoint import read_config
 from voicegrad_train.cli import main
 from voicegrad_train.corpus import music
-from voicegrad_train.evaluation import judges, learned
+from voicegrad_train.evaluation import figures, judges, learned
 from voicegrad_train.evaluation.verdicts import Judged, Panel
 
 
@@ -52,7 +55,7 @@ def evaluate(corpus, capsys, monkeypatch):
 
 def beside(cell):
     """A figure, and the one in brackets."""
-    return [float(each.strip("()")) for each in cell.split()]
+    return [float(each.strip("()")) for each in re.sub(r"± \S+", "", cell).split()]
 
 
 def test_languages_rooms_and_songs(evaluate):
@@ -134,3 +137,40 @@ def test_a_verdict_is_kept_for_the_same_samples_only(man, tmp_path, monkeypatch)
     asked = []
     monkeypatch.setattr(judges, "mos", lambda wave: asked.append(wave) or len(asked))
     assert [Judged(wave, Panel(tmp_path)).mos for wave in (man, man.copy(), man / 2)] == [1, 1, 2]
+
+
+def test_new_voices_and_formants(evaluate, corpus, tmp_path):
+    options = ["--verifier", write_verifier(tmp_path / "v.onnx"), "--figures", "identity", "--clips-per-voice", 1]
+    found = evaluate(
+        "--sources", corpus / "test-references", "--reports", "new-voices", "formants", "--limit", 2, *options
+    )
+    assert -1 < float(found["between two new voices"]["mean"]) < 0.9999
+    assert float(found["to the nearest offered voice"]["highest"]) < float(found["0"]["identity"])
+    assert len({found[shift]["identity"] for shift in ("-4", "0", "+4")}) == 3
+
+
+def test_a_sampler_is_measured_and_each_clip_is_written(evaluate, tmp_path):
+    options = ["--reports", "unseen", "--figures", "similarity", "--json", tmp_path / "clips.json", "--overwrite"]
+    found = [evaluate(*options, *more)["unseen, any speaker"] for more in ([], ["--sampler=dpm", "--start-level=1"])]
+    assert float(found[1]["similarity"]) < float(found[0]["similarity"]) - 0.1  # one level converts nothing
+    (clip,) = json.loads((tmp_path / "clips.json").read_text())
+    assert clip["source"].endswith("a.flac") and clip["settings"] == {"sampler": "dpm", "start_level": 1}
+    assert clip["similarity"] == pytest.approx(float(found[1]["similarity"]), abs=1e-3)
+    assert "exists already" in evaluate(*options[:-1])
+    assert "not with --live or --record" in evaluate("--sampler=dpm", "--record")
+
+
+@pytest.mark.parametrize("place", ["him", "slt/him"])
+def test_another_systems_outputs_are_scored(evaluate, corpus, tmp_path, place):
+    (theirs := tmp_path / "theirs" / place).mkdir(parents=True)
+    assert "is named as one in" in evaluate("--converted", tmp_path / "theirs")
+    soundfile.write(theirs / "a.wav", *soundfile.read(corpus / "voices/slt/a.flac"))  # the very target
+    assert float(evaluate("--converted", tmp_path / "theirs", "--figures", "similarity")["theirs"]["similarity"]) > 0.99
+
+
+def test_the_margin_covers_the_true_rate_nineteen_times_in_twenty():
+    rng, covered = np.random.default_rng(0), []
+    for _ in range(1000):
+        added, lengths = rng.normal(1, 3, 12), rng.uniform(30, 200, 12)
+        covered.append(abs(np.average(added, weights=lengths) - 1) < figures._margin(added, lengths))
+    assert np.mean(covered) == pytest.approx(0.95, abs=0.025)

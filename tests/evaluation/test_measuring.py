@@ -9,8 +9,8 @@ import torch
 
 from helpers import RATE, TEXT, decibels, median_pitch, named_rows, pitch_track, rows, semitones
 from voicegrad_hub import cli
-from voicegrad_hub.cli.benchmark import baselines, folder, measuring, speed, video
-from voicegrad_hub.networks.config import read_config
+from voicegrad_hub.cli.benchmark import baselines, measuring, memory, speed
+from voicegrad_hub.hub.checkpoint import read_config
 from voicegrad_train.cli import main
 from voicegrad_train.corpus import augment
 from voicegrad_train.evaluation import conditions, judges, paper, reports
@@ -82,23 +82,24 @@ def test_the_benchmark_runs_its_baselines_and_says_what_they_are(monkeypatch, ca
     assert cli.main(["benchmark", "--rounds", "1"]) == 0
     printed = capsys.readouterr().out
     assert "not trained models" in printed and re.search(r"Peak memory.*\d GiB", printed)
-    assert 0 < int(re.search(r"products alone take (\d+)%", printed)[1]) <= 100
     assert float(re.search(r"Learning a voice from ten seconds takes ([\d.]+) s", printed)[1]) > 0
     for name in ("fast", "dpm", "dsm", "kNN-VC's design", "content encoder", "vocoder", "voicegrad convert"):
         assert float(rows(printed)[name][0]) > 0
 
 
-def test_the_folder_benchmark_sets_clips_beside_one_file(monkeypatch, capsys):
-    monkeypatch.setattr(folder, "_CLIPS", 2)
-    assert cli.main(["benchmark", "--folder"]) == 0
+def test_the_device_benchmark_times_a_clip_and_sets_many_beside_one_file(monkeypatch, capsys):
+    monkeypatch.setattr(speed, "_CLIPS", 2)
+    monkeypatch.setattr(measuring, "SECONDS", 1)
+    assert cli.main(["benchmark", "--device", "cpu", "--rounds", "1"]) == 0
     found = rows(capsys.readouterr().out)
+    assert float(found["fast"][0]) > 0 and float(found["the paper's design"][1]) > 0
     share = 100 * float(found["2 clips"][0]) / float(found["one file"][0])
     assert float(found["2 clips"][1]) == pytest.approx(share, rel=0.1)
 
 
 def test_the_video_benchmark_converts_its_own_film(monkeypatch, capsys):
-    monkeypatch.setattr(video, "_MINUTES", (0.1,))
-    monkeypatch.setattr(video, "in_new_process", lambda work, *given: work(*given))
+    monkeypatch.setattr(memory, "_MINUTES", (0.1,))
+    monkeypatch.setattr(memory, "in_new_process", lambda work, *given: work(*given))
     assert cli.main(["benchmark", "--video"]) == 0
     seconds, peak = rows(capsys.readouterr().out)["0.1"]
     assert float(seconds) > 0 and "GiB" in peak

@@ -23,7 +23,20 @@ from playwright.sync_api import expect
 
 import browsers
 from calls import EVENTS
-from helpers import HOSTILE, LIVE, RATE, ROOT, TEXT, cer, decibels, lag, median_pitch, resampled, semitones
+from helpers import (
+    HOSTILE,
+    LIVE,
+    RATE,
+    ROOT,
+    TEXT,
+    cer,
+    decibels,
+    formant_rise,
+    lag,
+    median_pitch,
+    resampled,
+    semitones,
+)
 from voicegrad_hub import VoiceGradWarning, cli, examples
 from voicegrad_hub.audio.reading import read
 from voicegrad_hub.audio.writing import TAG
@@ -129,10 +142,10 @@ def test_the_docs_loop_runs_without_pytorch_or_this_package(folder, man):
     )
 
 
-def test_adapters_and_no_top_band_and_then_a_static_space(tiny_model, man, tmp_path, hub, monkeypatch, capsys):
+def test_an_added_voice_and_no_top_band_and_then_a_static_space(tiny_model, man, tmp_path, hub, monkeypatch, capsys):
     model = tiny_model(added_voices=1, **{**LIVE, "top_band_blocks": 0})
-    model._networks.listener.outlet.bias.data[-1] = 9  # everything is speech
-    model._networks.speakers.adapters.data *= 30
+    model._networks.streaming_encoder.outlet.bias.data[-1] = 9  # everything is speech
+    model._networks.voices.weights[1] *= 10
     model.save_pretrained(tmp_path / "model")
     hub.attach(monkeypatch)
     monkeypatch.setenv("PATH", "")
@@ -253,7 +266,7 @@ def test_a_visitor_talks_by_the_keyboard_and_no_request_is_made(page, url, model
     page.context.on(
         "request", lambda request: request.url.startswith(("blob:", "data:")) or requests.append(request.url)
     )
-    for key in ("Tab", *["ArrowDown"] * 4, "Tab", "Tab", "ArrowRight", "ArrowRight", "Tab", "Enter"):
+    for key in ("Tab", *["ArrowDown"] * 4, "Tab", "Tab", "ArrowRight", "ArrowRight", "Tab", "Tab", "Enter"):
         page.keyboard.press(key)
     expect(page.locator("#status")).to_contain_text("Live, as Man, deep (ls652)")
     page.wait_for_function("document.getElementById('level').value > 0.3")
@@ -288,6 +301,10 @@ def test_a_clip_is_converted_with_a_blocked_microphone_and_outlasts_an_unreadabl
     expect(page.locator("#clip-status")).to_contain_text("cannot read a.m4a as sound. Save it as WAV or MP3")
     expect(page.locator("#caption")).to_have_text(f"man, as {HOSTILE}.")
     assert page.title() == "VoiceGrad" and not page.locator("img").count()
+    page.locator("#formants").fill("-3")
+    page.locator("#file").set_input_files(examples.MAN)
+    expect(page.locator("#save")).to_have_attribute("download", re.compile("-formants-3.wav$"))
+    assert formant_rise(audio, browsers.sound_behind(page.locator("#save"))) == pytest.approx(-3, abs=0.75)
 
 
 def test_going_live_on_a_slow_machine_keeps_the_clip_and_the_place_of_stop(page, url, man, tmp_path):

@@ -5,7 +5,7 @@ import re
 import pytest
 from huggingface_hub import ModelCard
 
-from helpers import ROOT, SECOND_GENERATION
+from helpers import OFFLINE, ROOT
 from voicegrad_hub.cli import main
 from voicegrad_hub.support.errors import VoiceGradWarning
 
@@ -121,10 +121,10 @@ def test_a_folders_edits_are_pushed_unless_the_hub_has_others(here, tiny_model, 
 
 
 def test_a_card_claims_only_what_its_networks_can_do(tiny_model):
-    first, second = (str(tiny_model(**shape).generate_model_card()) for shape in ({}, SECOND_GENERATION))
+    first, second = (str(tiny_model(**shape).generate_model_card()) for shape in ({}, {**OFFLINE, "prior_rank": 1}))
     for words in ("nothing above 8 kHz", "comes out voiced"):
         assert words in first and words not in second
-    for words in ("full band", "learn_voice"):
+    for words in ("full band", "new_voice"):
         assert words in second and words not in first
     assert "{{" not in first + second
 

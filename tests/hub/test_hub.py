@@ -39,10 +39,10 @@ def test_a_saved_model_gives_identical_audio(tiny_model, tmp_path, capsys, shape
 @pytest.mark.parametrize(
     ("spoil", "message"),
     [
-        (lambda w: w.pop("score.link.bias"), "score.link.bias is missing"),
+        (lambda w: w.pop("denoiser.link.bias"), "denoiser.link.bias is missing"),
         (lambda w: w.update(stowaway=torch.zeros(1)), "stowaway is not part"),
         (lambda w: w.update({"vocoder.inlet.bias": torch.zeros(3)}), r"vocoder.inlet.bias has shape \(3,\)"),
-        (lambda w: w["pitch_range"].fill_(torch.nan), "pitch_range holds something other than finite"),
+        (lambda w: w["voices.pitch_range"].fill_(torch.nan), "pitch_range holds something other than finite"),
     ],
 )
 def test_a_wrong_tensor_is_refused_by_name(saved, spoil, message):

@@ -64,7 +64,7 @@ def test_either_set_of_keys_loads(tiny_model, saved):
         torch.testing.assert_close(model.state_dict(), expected, rtol=0, atol=0)
     with_hifigan = VoiceGrad(model._config, model._networks, "auto", torch.nn.Linear(1, 1))
     assert not with_hifigan.load_state_dict(tensors).missing_keys
-    del tensors["pitch_range"]
+    del tensors["voices.pitch_range"]
     with pytest.raises(RuntimeError, match="Missing.*pitch_range"):
         model.load_state_dict(tensors)
 

@@ -37,7 +37,7 @@ def test_a_huge_model_is_refused_within_a_gibibyte(saved, tmp_path):
     changes = [
         {"architecture": largest},
         {"architecture": {"network": "unet", "width": 4096}},
-        {"architecture": largest, "voices": many, "added_voices": 10_000, "sessions": 1_000_000},
+        {"architecture": largest, "voices": many},
         {},
         {},
     ]
@@ -58,8 +58,8 @@ def test_a_huge_model_is_refused_within_a_gibibyte(saved, tmp_path):
     [
         ('"license": ' + "[" * 100_000, "not valid JSON"),
         ('"license": ' + "[" * 500 + "]" * 500, "'license' is .*valid string"),
-        ('"sessions": ' + "9" * 4000, "'sessions' is .*less than"),
-        ('"sessions": ' + "9" * 5000, "not valid JSON"),
+        ('"architecture": {"width": ' + "9" * 4000 + "}", "width' is .*less than"),
+        ('"license": ' + "9" * 5000, "not valid JSON"),
         (
             '"evaluation":{"weights":"","rows":[{"name":"","clips":1,"mos":' + "9" * 400 + "}]}",
             "mos' is",
@@ -95,7 +95,7 @@ def test_so_does_an_endlessly_nested_recipe(tmp_path, text):
 )
 def test_numbers_that_cannot_be_computed_with_are_refused(saved, spoil):
     weights = {name: weight.clone() for name, weight in load_file(saved / "model.safetensors").items()}
-    save_file(weights | {"pitch_range": spoil(weights["pitch_range"])}, saved / "model.safetensors")
+    save_file(weights | {"voices.pitch_range": spoil(weights["voices.pitch_range"])}, saved / "model.safetensors")
     with pytest.raises(VoiceGradError, match="pitch_range holds something other"):
         VoiceGrad.from_pretrained(saved)
 

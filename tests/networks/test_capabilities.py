@@ -23,7 +23,7 @@ def works(call, *arguments, refusal, **options):
     return True
 
 
-@pytest.mark.parametrize("shape", [{}, LIVE, {"network": "unet", "schedule": "dsm", "bnf": False}])
+@pytest.mark.parametrize("shape", [{}, {**LIVE, "prior_rank": 2}, {"network": "unet", "schedule": "dsm", "bnf": False}])
 def test_what_is_claimed_works_and_the_rest_is_refused(tiny_model, man, monkeypatch, shape):
     model, clip, mel = tiny_model(**shape), (RATE, man[:4000]), np.full((80, 4), -2.0)
     can, quick = model.capabilities, {"fast": {}, "dpm": {"start_level": 1}, "dsm": {"start_level": 21, "steps": 1}}
@@ -35,5 +35,6 @@ def test_what_is_claimed_works_and_the_rest_is_refused(tiny_model, man, monkeypa
     monkeypatch.setattr(reference, "talking", lambda recording, mel: np.ones(len(mel), bool))
     model._networks.tracker.outlet.bias.data[[100, -1]] = 20
     assert can.learns_voices == works(model.learn_voice, (RATE, man), refusal="cannot learn a voice")
+    assert can.makes_voices == works(model.new_voice, refusal="cannot make a new voice")
     assert can.streams == works(model.stream, "a", refusal="cannot convert live")
     assert can.top_band == works(model.convert, clip, "a", sample_rate=48_000, refusal="has no top band", **dsm)

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from voicegrad_hub.audio.mel import HOP, band_edges
 from voicegrad_hub.audio.resampling import Resampler
 from voicegrad_hub.networks import cpu
-from voicegrad_hub.networks.layers import Adapter, CausalStack, Stack
+from voicegrad_hub.networks.layers import CausalStack, Stack
 from voicegrad_hub.networks.streaming_decoder import FormantBypass, in_the_voices_throat
 from voicegrad_hub.networks.streaming_encoder import running_level, sound
 
@@ -31,7 +31,7 @@ def test_a_twin_that_may_look_as_far_ahead_says_the_same_later():
     torch.testing.assert_close(twin(x, {})[:, 10:], offline(x)[:, 6:-4], atol=1e-4, rtol=1e-4)
 
 
-def test_the_listeners_features_depend_on_neither_gain_nor_pieces(man):
+def test_the_encoders_features_depend_on_neither_gain_nor_pieces(man):
     wave, memory = torch.from_numpy(man[: 200 * HOP])[None] + 1e-4 * torch.randn(200 * HOP), {}
     pieces = [sound(piece, memory) for piece in (0.003 * wave).split(2 * HOP, dim=1)]
     for ours, whole in zip(zip(*pieces, strict=True), sound(wave, {}), strict=True):
@@ -40,7 +40,7 @@ def test_the_listeners_features_depend_on_neither_gain_nor_pieces(man):
 
 
 @torch.no_grad()
-def test_diction_lends_what_moves_and_not_what_stays():
+def test_the_bypass_lends_what_moves_and_not_what_stays():
     ripple, mel = torch.cos(torch.pi * 6 * (torch.arange(80) + 0.5) / 80), torch.full((1, 60, 80), -2.0)
     source = mel + 0.5 * ripple + 0.7
     source[:, 50] += ripple
@@ -81,7 +81,7 @@ def test_a_copy_for_steps_gives_what_was_trained(monkeypatch, halved, frames, lo
     torch.manual_seed(0)
     parts = torch.nn.ModuleList([torch.nn.Linear(5, 8), CausalStack(8, 3, 7, lookahead)]).half().float()
     (inlet, stack), x, memory = cpu.for_steps(parts), torch.randn(1, 16, 5), {}
-    voice = (torch.randn(1, 48), Adapter(torch.randn(3, 2, 4, 8), torch.rand(1, 1, 4))) if voiced else ()
+    voice = (torch.randn(1, 48),) if voiced else ()
     steps = [stack(inlet(piece), memory, *voice) for piece in x.split(frames, dim=1)]
     slack = 2e-3 if halved else 1e-4  # its GELU is the approximation by tanh
     torch.testing.assert_close(torch.cat(steps, dim=1), parts[1](parts[0](x), {}, *voice), atol=slack, rtol=1e-4)

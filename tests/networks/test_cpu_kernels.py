@@ -82,8 +82,8 @@ def test_whispers_convolutions_give_the_same_as_linear_layers(frames):
 @pytest.mark.parametrize("frames", [1, 6, 65, 300])
 def test_the_unet_normalises_its_weights_once_and_gives_the_same(frames):
     torch.manual_seed(0)
-    plain = UNet(2, 20, 12, 16)
-    given = torch.randn(1, frames, 80), torch.tensor([7]), torch.eye(2)[:1], torch.randn(1, frames, 12)
+    plain = UNet(20, 12, 16)
+    given = torch.randn(1, frames, 80), torch.tensor([7]), torch.randn(1, 32), torch.randn(1, frames, 12)
     fast = accelerate(plain, "auto")
     with torch.inference_mode():
         with Shapes() as recorder:

@@ -6,14 +6,14 @@ import torch
 from huggingface_hub import hf_hub_download
 from safetensors.torch import load_file, save_file
 
-from helpers import RATE, SECOND_GENERATION, median_pitch, pitch_track, resampled, semitones
+from helpers import OFFLINE, RATE, median_pitch, pitch_track, resampled, semitones
 from voicegrad_hub import VoiceGrad, VoiceGradError
 from voicegrad_hub.audio.mel import log_mel, power, stft
+from voicegrad_hub.audio.postfilter import postfilter
 from voicegrad_hub.audio.speech_level import standardise
-from voicegrad_hub.conversion.postfilter import postfilter
 from voicegrad_hub.conversion.settings import resolve
 from voicegrad_hub.hub.whisper import load_content_encoder
-from voicegrad_hub.networks.bundle import PAPER_SCHEDULES
+from voicegrad_hub.networks.acoustic import Examples
 from voicegrad_hub.networks.content import MAX_SAMPLES, ContentEncoder
 from voicegrad_hub.networks.pitch import Pitch, bridge
 from voicegrad_hub.networks.unet import UNet
@@ -86,22 +86,22 @@ def test_the_vocoder_reads_the_pitch_from_a_mel(model, man, woman):
 @pytest.mark.parametrize("frames", [1, 6, 37, 64])
 def test_the_unet_keeps_any_length_and_heeds_every_condition(frames):
     torch.manual_seed(0)
-    network = UNet(voices=2, levels=20, content_width=8, width=16).double()
+    network = UNet(levels=20, content_width=8, width=16).double()
     x, content = torch.randn(1, frames, 80).double(), torch.randn(1, frames, 8).double()
-    arguments = [x, torch.tensor([3]), torch.eye(2).double()[:1], content]
+    arguments = [x, torch.tensor([3]), torch.eye(32).double()[:1], content]
     result = network(*arguments)
     assert result.shape == x.shape
-    for i, other in enumerate([x + 1, torch.tensor([4]), torch.eye(2).double()[1:], content + 1]):
+    for i, other in enumerate([x + 1, torch.tensor([4]), torch.eye(32).double()[1:2], content + 1]):
         assert not torch.equal(network(*arguments[:i], other, *arguments[i + 1 :]), result)
     assert all(torch.nn.utils.parametrize.is_parametrized(layer) for layer in (*network.layers, *network.bnf))
 
 
 def test_the_papers_learning_rate_turns_a_wide_unets_filters_only_a_little():
     torch.manual_seed(0)
-    network, x = UNet(voices=1, levels=20, content_width=512, width=192), torch.randn(1, 16, 80)
+    network, x = UNet(levels=20, content_width=512, width=192), torch.randn(1, 16, 80)
     layers = [*network.layers, *network.bnf]
     before, optimiser = [layer.weight.detach() for layer in layers], torch.optim.Adam(network.parameters(), 0.001)
-    (network(x, torch.tensor([3]), torch.ones(1, 1), torch.randn(1, 16, 512)) - x).abs().mean().backward()
+    (network(x, torch.tensor([3]), torch.ones(1, 32), torch.randn(1, 16, 512)) - x).abs().mean().backward()
     optimiser.step()
     for layer, weight in zip(layers, before, strict=True):
         assert 0 < (layer.weight - weight).norm() / weight.norm() < 0.025
@@ -110,31 +110,32 @@ def test_the_papers_learning_rate_turns_a_wide_unets_filters_only_a_little():
 @pytest.mark.parametrize(
     ("shape", "options"),
     [
-        ({"added_voices": 1}, {"sampler": "fast", "steps": 2}),
         ({}, {"sampler": "dpm", "start_level": 2}),
         ({}, {"sampler": "dsm", "start_level": 21, "steps": 2, "bnf": False}),
-        (SECOND_GENERATION, {"sampler": "fast", "steps": 2}),
+        (OFFLINE, {"sampler": "fast", "steps": 2}),
         ({"network": "unet"}, {"start_level": 2}),
     ],
 )
 def test_nothing_is_left_on_the_cpu_when_the_model_is_elsewhere(tiny_model, shape, options):
     model = tiny_model(**shape).to("meta")
     networks, settings = model._engine().networks, resolve(model.capabilities, model.speakers, "b", **options)
-    wave, weights = torch.zeros(8000, device="meta"), torch.eye(2, device="meta")[1:]
+    wave, voice = torch.zeros(8000, device="meta"), networks.voices.all.blended(torch.ones(1, 2) / 2)
     with torch.no_grad(), OneDevice():
         mel = log_mel(wave)
         pitch = Pitch(*(curve[None] for curve in networks.tracker(mel, power(stft(wave)).sqrt())))
         content = ContentEncoder(64, 1, shape.get("detail_layer", 0)).to("meta")(wave)[None] if settings.bnf else None
-        score = networks.score.score(settings.schedule, networks.score.condition(weights), len(mel), content, pitch)
+        if settings.sampler == "fast":
+            inlets = networks.acoustic.inlets(content)
+            said = networks.acoustic(voice, inlets, networks.acoustic.intonation(voice, inlets), 1.0)
+            score = networks.score_around(settings.schedule, voice, said, len(mel))
+        else:
+            score = networks.score(settings.schedule, voice, len(mel), content, settings.arguments)
         *_, x = settings.sample(score, networks.statistics.normalise(mel[None]), settings.generator())
         audio = networks.vocoder(networks.statistics.restore(x), pitch.f0, settings.generator())
         if networks.top_band:
             assert networks.top_band(audio[0], settings.generator()).shape == (3 * audio.shape[1],)
-            assert networks.reference(mel[None], pitch).device.type == "meta"
-            annealing = networks.annealer.score(
-                PAPER_SCHEDULES["dsm"], networks.score.condition(weights)._replace(pitch_range=weights)
-            )
-            assert annealing(x, 4).device.type == "meta"
+            frames = networks.acoustic.frames(networks.code(x, pitch), Examples(content, x, pitch, x[..., :1]))
+            assert (frames.features.mT @ frames.errors).shape == voice.weights.shape
     assert (audio.device.type, audio.shape) == ("meta", (1, len(mel) * 256))
 
 

@@ -7,7 +7,9 @@ import pytest
 import torch
 
 from voicegrad_hub import CosineSchedule, GeometricSchedule
-from voicegrad_hub.networks.denoiser import Context, Scaling
+from voicegrad_hub.networks.acoustic import Prediction
+from voicegrad_hub.networks.config import Architecture
+from voicegrad_hub.networks.denoiser import Denoiser
 from voicegrad_hub.sampling.samplers import annealed_langevin, few_step, reverse_diffusion
 from voicegrad_train.objectives.paper import paper_loss
 
@@ -131,21 +133,19 @@ def test_the_fast_sampler_reaches_the_mean_in_one_step_and_the_variance_in_many(
 )
 def test_the_papers_losses(schedule, signal, noise):
     clean, epsilon, levels = normal(24).view(2, 3, 4), normal(24, seed=2).view(2, 3, 4), [3, 17]
-    loss = paper_loss(lambda x, level: x.tanh() * level[:, None, None], schedule, clean, levels, epsilon)
+    loss = paper_loss(lambda x, _, size: x.tanh() * size, clean, [(schedule, level) for level in levels], epsilon)
     errors = [
-        np.abs(np.tanh(signal[level - 1] * x0 + noise[level - 1] * e) * level - e)
+        np.abs(np.tanh(signal[level - 1] * x0 + noise[level - 1] * e) * noise[level - 1] - e)
         for x0, e, level in zip(clean.numpy(), epsilon.numpy(), levels, strict=True)
     ]
     assert float(loss) == pytest.approx(np.mean(errors))
 
 
 @pytest.mark.parametrize("sigma", [0.005, 0.3, 2, 400])
-def test_the_networks_target_gives_back_the_noise_on_either_schedule(sigma):
-    clean, epsilon, centre = (normal(50, seed) for seed in range(3))
-    context = Context(centre, torch.tensor(0.35), None)
-    offsets = []
+def test_an_untrained_denoiser_is_the_exact_score_of_a_gaussian_on_either_schedule(sigma):
+    denoiser, (noisy, centre) = Denoiser(Architecture(width=8)), (normal(160, i).view(1, 2, 80).float() for i in (0, 1))
+    context = denoiser.with_content(Prediction(torch.zeros(1, 2, 8), centre, None))
     for signal in (1, 1 / math.hypot(1, sigma)):
-        scaling = Scaling(*torch.tensor([signal, signal * sigma], dtype=torch.float64), context)
-        offsets.append(scaling.offset(signal * (clean + sigma * epsilon)))
-        torch.testing.assert_close(scaling.epsilon(offsets[-1], scaling.velocity(clean, epsilon)), epsilon)
-    torch.testing.assert_close(*offsets)
+        factors = torch.tensor([signal, signal * sigma]).view(2, 1, 1, 1)
+        epsilon = denoiser(signal * noisy, *factors, context, torch.zeros(1, 96))
+        torch.testing.assert_close(epsilon, sigma * (noisy - centre) / (0.35**2 + sigma**2))

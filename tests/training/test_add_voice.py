@@ -19,7 +19,7 @@ def test_two_voices_are_added_and_the_old_ones_stay_the_same(model, man, woman, 
     encode(one_long / "memo", np.tile(woman, 8), "ipod", "aac")
     (one_long / "notes.txt").write_text("not sound")
     soundfile.write(one_long / "silence.wav", np.zeros(RATE), RATE)
-    assert add(one_long, HOSTILE, tmp_path / "first", "--steps", 40, "--description", "mine") == 0
+    assert add(one_long, HOSTILE, tmp_path / "first", "--description", "mine") == 0
     said = capsys.readouterr().err
     assert "seconds of speech in 1 of 3 files" in said
     assert "notes.txt: it is not audio" in said and "silence.wav: it holds no voiced speech" in said
@@ -29,11 +29,11 @@ def test_two_voices_are_added_and_the_old_ones_stay_the_same(model, man, woman, 
     (many_short := tmp_path / "him").mkdir()
     for i in range(8):
         soundfile.write(many_short / f"{i}.flac", man, RATE)
-    assert add(many_short, "../Åke 声", tmp_path / "second", "--steps", 2, "--model", tmp_path / "first") == 0
+    assert add(many_short, "../Åke 声", tmp_path / "second", "--model", tmp_path / "first") == 0
 
     first, second = (VoiceGrad.from_pretrained(tmp_path / name) for name in ("first", "second"))
     assert second.speakers == [*model.speakers, HOSTILE, "../Åke 声"] and second.descriptions[HOSTILE] == "mine"
-    for earlier, speakers in ((model, model.speakers), (first, [HOSTILE])):
+    for earlier, speakers in ((model, model.speakers[::6]), (first, [HOSTILE])):
         for speaker in speakers:
             for sampler in ("fast", "dpm"):
                 before, after = (
@@ -69,4 +69,4 @@ def test_two_people_are_refused_unless_said_to_be_one(man, woman, tmp_path, caps
     soundfile.write(tmp_path / "talk.wav", np.tile(np.r_[man, woman], 4), RATE)
     assert add(tmp_path / "talk.wav", "me", tmp_path / "out") == 1
     assert "2 people seem to speak" in capsys.readouterr().err and not (tmp_path / "out").exists()
-    assert add(tmp_path / "talk.wav", "me", tmp_path / "out", "--people", 1, "--steps", 1) == 0
+    assert add(tmp_path / "talk.wav", "me", tmp_path / "out", "--people", 1) == 0

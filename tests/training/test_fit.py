@@ -1,6 +1,7 @@
 """`voicegrad-train fit` on a tiny corpus."""
 
 import os
+import re
 import shutil
 import signal
 import subprocess
@@ -15,17 +16,17 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 from helpers import ALL_STAGES, RATE, ROOT, late_loss, tiny_architecture
 from voicegrad_hub import VoiceGrad, VoiceGradError, examples
+from voicegrad_hub.hub.checkpoint import read_config
 from voicegrad_hub.hub.locating import BUNDLED
-from voicegrad_hub.networks.config import read_config
-from voicegrad_hub.networks.denoiser import Scaling
+from voicegrad_hub.networks.config import Architecture
 from voicegrad_train.cli import main
 from voicegrad_train.corpus.cache import Clip
 from voicegrad_train.corpus.features import Treatment
 from voicegrad_train.corpus.glottis import glottal_phase
 from voicegrad_train.corpus.preparation import open_cache
 from voicegrad_train.corpus.speakers import find_speakers
-from voicegrad_train.objectives import denoiser as score_objective
-from voicegrad_train.objectives.denoiser import ScoreObjective
+from voicegrad_train.evaluation import judges
+from voicegrad_train.objectives.acoustic import AcousticObjective
 from voicegrad_train.recipe import read_recipe
 
 
@@ -55,7 +56,8 @@ def test_every_stage_trains_logs_and_gives_a_model(project, tmp_path, capsys):
     for stage, name in (
         ("tracker", "pitch"),
         ("vocoder", "spectra"),
-        ("score", "centre"),
+        ("encoder", "mel"),
+        ("score", "denoising"),
         ("adversarial", "mel_discriminator"),
     ):
         assert late_loss("out", stage, name) < late_loss("still", stage, name), stage
@@ -81,7 +83,7 @@ def test_a_killed_run_resumes_to_the_same_weights(project, tmp_path):
     command = [sys.executable, "-m", "voicegrad_train.cli"]
     subprocess.run([*command, *project(steps=12, output="unbroken")], check=True, capture_output=True)
     shutil.rmtree("cache")
-    for sign in ("cache/*.safetensors", "out/run/score/state.safetensors", "out/run/adversarial/state.safetensors"):
+    for sign in ("cache/*.safetensors", "out/run/encoder/state.safetensors", "out/run/adversarial/state.safetensors"):
         killed = subprocess.run([sys.executable, "-c", KILLED_AT, sign, *project(steps=12)], capture_output=True)
         assert killed.returncode == -signal.SIGKILL and list(tmp_path.glob(sign))
     assert not os.path.exists("out/run/adversarial/result.safetensors")
@@ -94,26 +96,26 @@ def test_stages_may_run_in_any_order_that_their_needs_allow(project, capsys):
     assert main(project(output="in-order")) == 0
     assert main([*project(), "--stage", "adversarial"]) == 1
     assert "builds on stage 'vocoder'" in capsys.readouterr().err
-    for stage in ("score", "vocoder", "adversarial", "tracker"):
+    for stage in ("vocoder", "encoder", "adversarial", "score", "tracker"):
         assert main([*project(), "--stage", stage]) == 0
     assert equal(weights("out"), weights("in-order"))
 
 
 def test_a_nan_stops_the_run_and_keeps_the_last_good_checkpoint(project, monkeypatch, capsys):
-    healthy = ScoreObjective.losses
+    healthy = AcousticObjective.losses
     with monkeypatch.context() as patch:
         patch.setattr(
-            ScoreObjective,
+            AcousticObjective,
             "losses",
             lambda self, batch, rng, step: {
                 k: v * (torch.nan if step == 5 else 1) for k, v in healthy(self, batch, rng, step).items()
             },
         )
-        assert main(project(["score"], steps=8)) == 1
-    assert "Stopped at step 6 of stage 'score'" in capsys.readouterr().err
-    assert load_file("out/run/score/state.safetensors")["step"] == 4
+        assert main(project(["encoder"], steps=8)) == 1
+    assert "Stopped at step 6 of stage 'encoder'" in capsys.readouterr().err
+    assert load_file("out/run/encoder/state.safetensors")["step"] == 4
     assert VoiceGrad.from_pretrained("out").speakers == ["her", "him"]
-    assert main(project(["score"], steps=8)) == main(project(["score"], steps=8, output="healthy")) == 0
+    assert main(project(["encoder"], steps=8)) == main(project(["encoder"], steps=8, output="healthy")) == 0
     assert equal(weights("out"), weights("healthy"))
 
 
@@ -159,20 +161,35 @@ def test_two_processes_see_different_data_and_end_with_the_same_weights(project,
     assert sum(a != b for a, b in zip(*seen, strict=False)) > 0.8 * len(seen[0])
     for stage in ALL_STAGES:
         assert equal(load_file(f"{stage}0"), load_file(f"{stage}1"))
-    assert not torch.equal(load_file("score0")["score.voices"], load_file("out/run/start.safetensors")["score.voices"])
+    assert not torch.equal(
+        *(load_file(f)["acoustic.outlet.weight"] for f in ("encoder0", "out/run/initial.safetensors"))
+    )
     assert VoiceGrad.from_pretrained("out").speakers == ["her", "him"]
 
 
-def test_training_from_a_checkpoint_keeps_what_it_knew(project, tiny_model):
+def test_training_from_a_checkpoint_keeps_what_it_knew_and_solves_the_voices(project, tiny_model):
     tiny_model(["x", "him"], added_voices=1).half().float().save_pretrained("parent")
-    assert main(project(["tracker"], top='start_from = "parent"')) == 0
+    assert main(project(["score"], top='start_from = "parent"')) == 0
     ours, theirs = weights("out"), weights("parent")
-    assert torch.equal(ours["score.voices"][1], theirs["score.voices"][1])
-    assert all(
-        torch.equal(ours[name], theirs[name])
-        for name in ("vocoder.inlet.weight", "score.link.weight", "statistics.mean")
-    )
+    changed = {name.split(".")[0] for name in ours if not torch.equal(ours[name], theirs[name])}
+    assert changed == {"voices", "denoiser"}
+    assert ours["voices.pitch_range"][0, 0] > 160 > ours["voices.pitch_range"][1, 0]
     assert VoiceGrad.from_pretrained("out").descriptions == {"her": "", "him": "about him"}
+
+
+@pytest.mark.shipped
+def test_a_short_run_on_a_corpus_has_voices_as_good_as_learn_voices(model, man, woman, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    os.makedirs("speakers/her")
+    shutil.copy(examples.WOMAN, "speakers/her")
+    recipe = re.search(r"(?s)```toml\n(.*?)```", (ROOT / "docs/training.md").read_text(encoding="utf-8"))[1]
+    (tmp_path / "recipe.toml").write_text(recipe)
+    assert main(["fit", "recipe.toml", "--output", "out", "--steps", "1"]) == 0
+    trained, learned = (
+        judges.voice_print([converter.convert((RATE, man), voice, seed=0).audio]) @ judges.voice_print([woman])
+        for converter, voice in ((VoiceGrad.from_pretrained("out"), "her"), (model, model.learn_voice(examples.WOMAN)))
+    )
+    assert trained > learned - 0.02
 
 
 @pytest.mark.parametrize(("schedule", "bnf"), [("dpm", True), ("dsm", False)])
@@ -197,65 +214,41 @@ def test_the_papers_network_trains(project, tiny_model, schedule, bnf):
     assert np.mean(losses[-5:]) < np.mean(losses[:5])
 
 
-def test_typical_draws_only_the_rows_without_pitch_towards_the_networks_own_mel(project, monkeypatch):
-    velocity, targets = Scaling.velocity, []
-    monkeypatch.setattr(Scaling, "velocity", lambda self, *pair: targets.append(pair[0]) or velocity(self, *pair))
-    for share in (0, 0.5, 1):
-        extra = f"without_pitch = 0.25\nwithout_content = 0.25\ntypical = {share}"
-        assert main(project(["score"], steps=1, output=f"out{share}", extra=extra)) == 0
-    real, halfway, typical = targets
-    assert torch.equal(real[:2], typical[:2])
-    assert typical[2:].std(dim=1).max() == 0 < real[2:].std(dim=1).mean()  # an untrained network expects a flat mel
-    torch.testing.assert_close(halfway, (real + typical) / 2)
-
-
-def test_distilled_rows_lead_from_a_real_mel_to_the_networks_conversion(project, monkeypatch):
-    pairs = []
-    monkeypatch.setattr(score_objective, "speaker_noise", lambda *rows: pairs.append(rows[:2]) or rows[-1])
-    extra = "without_pitch = 0\nwithout_content = 0.75\nspeaker_noise = 0\ntypical = 1\ndistilled = 0.7"
-    assert main(project(["score"], steps=1, extra=extra)) == 0
-    ((converted, sources),) = pairs
-    assert len(converted) == len(sources) == 2
-    assert converted.std(dim=1).max() < 1e-4  # an untrained network expects a flat mel
-    assert sources.std(dim=1).mean() > 0.1
-
-
-def test_revoiced_content_is_made_once_and_trained_on_by_its_share(project, tmp_path, monkeypatch):
-    load, files = Clip.load, []
+def test_revoiced_content_is_made_once_and_trained_on(project, tiny_model, tmp_path, monkeypatch, capsys):
+    load, files = Clip.load, set()
 
     def watched(clip, names, *span):
-        if names[-1].startswith("content"):
-            files.append(clip.file)
+        files.update([clip.file.resolve()] * names[-1].startswith("content"))
         return load(clip, names, *span)
 
-    assert main(project(["score"], output="plain")) == 0
-    own = set(tmp_path.glob("cache/*"))
-    monkeypatch.setattr(Clip, "load", watched)
-    extra = "background = 0\nrevoiced = 1\nrevoiced_copies = 3"
-    assert main(project(["score"], extra=extra)) == 0
+    assert main(project(["encoder"], output="nothing", extra="revoiced = 1")) == 1
+    assert "revoiced needs a model that converts" in capsys.readouterr().err
+    tiny_model().save_pretrained("parent")
+    own, options = set(tmp_path.glob("cache/*")), {"top": 'start_from = "parent"', "extra": "revoiced = 1"}
+    assert main(project(["encoder"], **options)) == 0
     copies = {file: file.stat().st_mtime_ns for file in set(tmp_path.glob("cache/*")) - own}
-    assert len(copies) == 6 * 3
-    assert [file.resolve() in copies for file in files] == [True] * 4 * 4 + [False]  # the last is validation's
+    assert len(copies) == 9
     for file in copies:
         original = load_file(file.with_stem(file.stem.split("-")[0]))["content0"]
         assert load_file(file)["content0"].shape == original.shape
         assert not torch.equal(load_file(file)["content0"], original)
 
     (lost := min(copies)).unlink()
-    assert main(project(["score"], extra=extra, output="again")) == 0
+    monkeypatch.setattr(Clip, "load", watched)
+    assert main(project(["encoder"], output="again", **options)) == 0
     assert [file for file, written in copies.items() if file.stat().st_mtime_ns != written] == [lost]
-    assert equal(weights("out"), weights("again"))
+    assert len(files & copies.keys()) >= 6 and equal(weights("out"), weights("again"))
 
 
 def test_a_run_is_not_silently_changed_or_overwritten(project, tiny_model, capsys):
-    assert main(project(["score"])) == 0
+    assert main(project(["encoder"])) == 0
     tiny_model().save_pretrained("precious")
     for arguments, message in (
-        (lambda: project(["score"], extra="background = 0.9"), "different background"),
-        (lambda: project(["score"], top="seed = 1"), "different seed"),
-        (lambda: project(["score"], content_layers=2), "different model"),
-        (lambda: project(["score"], output="precious"), "did not make it"),
-        (lambda: os.remove("voices/him/0.wav") or project(["score"]), "different recordings"),
+        (lambda: project(["encoder"], extra="background = 0.9"), "different background"),
+        (lambda: project(["encoder"], top="seed = 1"), "different seed"),
+        (lambda: project(["encoder"], content_layers=2), "different [model]"),
+        (lambda: project(["encoder"], output="precious"), "did not make it"),
+        (lambda: os.remove("voices/him/0.wav") or project(["encoder"]), "different recordings"),
     ):
         assert main(arguments()) == 1
         assert message in capsys.readouterr().err
@@ -269,7 +262,8 @@ def test_a_run_is_not_silently_changed_or_overwritten(project, tiny_model, capsy
         ({"steps": 0}, "'stages[0].steps' is 0"),
         ({"steps": '"many"'}, "valid integer"),
         ({"kinds": ["dance"]}, "should be 'tracker'"),
-        ({"network": "unet", "kinds": ["score"], "extra": "revoiced = 0.5"}, "Leave revoiced out"),
+        ({"network": "unet", "kinds": ["encoder"]}, "U-Net has no encoder"),
+        ({"kinds": ["score"]}, "put an encoder stage before it"),
         ({"kinds": ["score"], "extra": "first_view = true"}, "first_view needs"),
         ({"top": "= oops"}, "line 2"),
         ({"top": 'voices = [{ id = "nobody" }]'}, "which has her, him"),
@@ -292,12 +286,14 @@ def test_a_recipe_from_windows_is_read(tmp_path):
 
 def test_the_committed_recipes_are_valid():
     recipes = {path.stem: read_recipe(path) for path in (ROOT / "train/recipes").glob("*.toml")}
-    assert [voice.id for voice in recipes["voicegrad"].voices] == read_config(BUNDLED / "config.json").speakers
+    config, bundled = read_config(BUNDLED / "config.json"), recipes["bundled"]
+    assert [voice.id for voice in bundled.voices] == config.speakers
+    assert bundled.model.items() <= vars(config.architecture).items()
     for name in ("dsm", "dpm", "dsm-bnf", "dpm-bnf"):
         recipe = recipes[f"paper-{name}"]
-        (stage,) = recipe.stages
-        assert (recipe.model.network, recipe.model.schedule, recipe.model.bnf) == ("unet", name[:3], "bnf" in name)
-        assert (stage.optimiser, stage.learning_rate, stage.batch, recipe.model.width) == ("adam", 0.001, 16, 512)
+        (stage,), shape = recipe.stages, Architecture(**recipe.model)
+        assert (shape.network, shape.schedule, shape.bnf) == ("unet", name[:3], "bnf" in name)
+        assert (stage.optimiser, stage.learning_rate, stage.batch, shape.width) == ("adam", 0.001, 16, 512)
 
 
 def test_the_cache_notices_a_changed_file(tiny_whisper, tmp_path, man):

@@ -3,35 +3,31 @@
 import argparse
 import sys
 from collections.abc import Sequence
-from dataclasses import replace
 from pathlib import Path
 
-from voicegrad_hub.cli.options import add_one_person
+from voicegrad_hub.cli.options import add_one_person, add_sampler, add_shifts
 from voicegrad_hub.support.terminal import Parser, run, say
 
 _REPORTS = (
-    "parallel unseen room real-rooms hard languages learned references voice-files vocoder singing background "
-    "turns top-band paper levels controls"
+    "parallel unseen room real-rooms hard languages learned references voice-files new-voices formants vocoder "
+    "singing background turns top-band paper levels controls"
 ).split()
 _FIGURES = "mos dnsmos similarity identity leak cer mcd".split()
 
 
 def _fit(arguments: argparse.Namespace) -> None:
-    from .recipe import find_recipe, read_lineage
-
-    *parents, recipe = (each.shortened(arguments.steps) for each in read_lineage(find_recipe(arguments.recipe)))
-
     from .processes import join
+    from .recipe import find_recipe, read_recipe, stage_names
     from .training.fit import fit
+    from .training.old_runs import upgrade
 
-    corpus, output, start = arguments.corpus or arguments.recipe.parent, arguments.output, None
+    file, corpus = find_recipe(arguments.recipe), arguments.corpus or arguments.recipe.parent
     with join() as processes:
-        for i, parent in enumerate(parents, 1):
-            folder = output / "run" / f"parent.{i}"
-            fit(replace(parent, start_from=start or parent.start_from), corpus, folder, processes, arguments.cache)
-            start = str(folder)
-        recipe = replace(recipe, start_from=start or recipe.start_from)
-        fit(recipe, corpus, output, processes, arguments.cache, arguments.stage)
+        if processes.leads:
+            upgrade(arguments.output, stage_names(file))
+        processes.wait()
+        recipe = read_recipe(file).shortened(arguments.steps)
+        fit(recipe, corpus, arguments.output, processes, arguments.cache, arguments.stage)
         if processes.leads:
             say(f"The checkpoint is in {arguments.output}.")
 
@@ -39,7 +35,7 @@ def _fit(arguments: argparse.Namespace) -> None:
 def _add_voice(arguments: argparse.Namespace) -> None:
     from .training.add_voice import add_voice
 
-    options = arguments.model, arguments.description, arguments.steps, arguments.people == 1
+    options = arguments.model, arguments.description, arguments.people == 1
     add_voice(arguments.folder, arguments.name, arguments.output, *options)
     say(f"Added {arguments.name!r}. Listen to {arguments.output / 'sample.wav'}.")
 
@@ -92,7 +88,6 @@ def _parser() -> Parser:
     add.add_argument("--name", required=True, help="the new voice's id")
     add.add_argument("--output", type=Path, required=True, metavar="DIR", help="a new folder for the checkpoint")
     add.add_argument("--description", default="", help="a few words for the demo's list")
-    add.add_argument("--steps", type=_count, metavar="N", help="training steps (default: 400, or 1000 for format 1)")
     add_one_person(add)
     add.set_defaults(handler=_add_voice)
 
@@ -131,7 +126,7 @@ def _parser() -> Parser:
         type=_count,
         default=2,
         metavar="N",
-        help="for learned, references, voice-files and top-band (default: 2)",
+        help="for learned, references, voice-files, new-voices and top-band (default: 2)",
     )
     evaluate.add_argument(
         "--verifier", type=Path, metavar="FILE.onnx", help="a speaker verifier, such as CAM++, for identity and leak"
@@ -148,7 +143,17 @@ def _parser() -> Parser:
     )
     evaluate.add_argument("--precision", choices=["auto", "float32"], default="auto")
     evaluate.add_argument("--pictures", type=Path, default=Path(), metavar="DIR", help="where levels and top-band draw")
-    evaluate.add_argument("--overwrite", action="store_true", help="replace the pictures that are there")
+    evaluate.add_argument("--overwrite", action="store_true", help="replace the pictures or the JSON file")
+    evaluate.add_argument("--json", type=Path, metavar="FILE", help="also write each clip's figures")
+    evaluate.add_argument(
+        "--converted",
+        type=Path,
+        metavar="FOLDER",
+        help="score another system's outputs, which are named as the sources",
+    )
+    add_sampler(evaluate)
+    add_shifts(evaluate)
+    evaluate.set_defaults(pitch_shift=None, formant_shift=None)
     evaluate.add_argument(
         "--record", action="store_true", help="write the main figures into the checkpoint and its card"
     )

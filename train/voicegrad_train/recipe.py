@@ -5,15 +5,15 @@ import re
 import tomllib
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 from pydantic import AfterValidator, NonNegativeInt, PositiveInt
 
 from voicegrad_hub.networks.config import Architecture, Dataset
 from voicegrad_hub.support.errors import VoiceGradError
-from voicegrad_hub.support.validation import decoded, parse, read_small
+from voicegrad_hub.support.validation import adapter, decoded, parse, read_small
 
-from .stages import AcousticStage, AnyStage, ConversionStage, Count, PerceptualStage, ScoreStage, Share
+from .stages import AnyStage, Count, Share
 
 _BACKSLASH = "between double quotes a backslash begins an escape, so write a Windows path with / or in single quotes"
 
@@ -24,6 +24,11 @@ def _with_slashes(path: str) -> str:
     if os.name != "nt" and re.match(r"[A-Za-z]:[\\/]|\\\\", path):
         raise ValueError("this system has no such drive")
     return path.replace("\\", "/")
+
+
+def _shapes(table: dict[str, Any]) -> dict[str, Any]:
+    shape = adapter(Architecture).validate_python(table)
+    return {key: getattr(shape, key) for key in table}
 
 
 Folder = Annotated[str, AfterValidator(_with_slashes)]
@@ -48,7 +53,9 @@ class Data:
     views: Count = 8  # content features for each clip: its own, then those of altered copies
     background_views: Count = 3
     share: Share = 1.0  # of the clips to use, at random
-    own_view: bool = True  # false: the first view is altered too, though in no room, and silent ends are trimmed
+    fewest_clips: PositiveInt = 1  # a background speaker who has fewer is left out
+    most_clips: PositiveInt | None = None  # and of one who has more, only the first are used
+    own_view: bool = True  # false: the first view is altered too, though in no room
     sung: Share = 0.0  # the share of the clips that are also made into a song
     whispered: Share = 0.0  # and into a whisper
 
@@ -61,24 +68,27 @@ class VoiceChoice:
     description: str = ""
     first: PositiveInt = 1
     last: PositiveInt | None = None
-    session: str | None = None  # the recording session whose sound the voice should have
+    session: str | None = None  # use only this recording session, whose sound the voice then has
 
 
 @dataclass(frozen=True)
 class Recipe:
     stages: tuple[AnyStage, ...]
     seed: NonNegativeInt = 0
-    start_from: Folder | None = None  # "bundled", a folder, a Hub id, or a recipe beside this one, to be trained first
-    # the voices stay start_from's, with their corrections and pitch ranges
-    keep_voices: bool = False
+    start_from: Folder | None = None  # "bundled", a folder or a Hub id
+    keep_voices: bool = False  # the voices stay start_from's
     precision: Literal["auto", "bfloat16", "float32"] = "auto"
     save_every: PositiveInt = 250  # steps
     validate_every: PositiveInt = 500
     license: str = "other"
     data: Data = field(default_factory=Data)
-    model: Architecture | None = None
+    model: Annotated[dict[str, Any], AfterValidator(_shapes)] = field(default_factory=dict)  # the rest are start_from's
     voices: tuple[VoiceChoice, ...] = ()  # none means every speaker
     datasets: tuple[Dataset, ...] = ()
+
+    @property
+    def kinds(self) -> set[str]:
+        return {stage.kind for stage in self.stages}
 
     @property
     def mixes_in_music(self) -> bool:
@@ -115,15 +125,12 @@ def read_recipe(path: Path) -> Recipe:
     return recipe
 
 
-def read_lineage(path: Path) -> list[Recipe]:
-    """A recipe, after those that it starts from."""
-    paths, recipes = [path.resolve()], [read_recipe(path)]
-    while (start := recipes[0].start_from) and start.endswith(".toml") and not Path(start).is_dir():
-        paths.append((paths[-1].parent / start).resolve())
-        if paths[-1] in paths[:-1]:
-            raise VoiceGradError(f"The recipe {paths[-1]} starts from itself.")
-        recipes.insert(0, read_recipe(paths[-1]))
-    return recipes
+def stage_names(path: Path) -> list[str]:
+    """Also of a recipe whose kinds of stage are gone. `read_recipe` tells of any fault."""
+    try:
+        return [str(stage["name"]) for stage in tomllib.loads(decoded(read_small(path)))["stages"]]
+    except (OSError, ValueError, RecursionError, KeyError, TypeError):
+        return []
 
 
 def _check(recipe: Recipe) -> None:
@@ -134,13 +141,3 @@ def _check(recipe: Recipe) -> None:
         raise VoiceGradError("a voice is listed twice")
     if recipe.keep_voices and not recipe.start_from:
         raise VoiceGradError("keep_voices needs a start_from")
-    for i, stage in enumerate(recipe.stages):
-        if isinstance(stage, AcousticStage) and stage.revoiced_like not in (None, *names[:i]):
-            raise VoiceGradError(f"in stage {stage.name!r}, revoiced_like must name an earlier stage")
-        if isinstance(stage, ConversionStage) and not (stage.words_weight or stage.likeness_weight):
-            raise VoiceGradError(f"stage {stage.name!r} needs a words_weight or a likeness_weight")
-        has_speaker_encoder = any(other.kind == "speaker" for other in recipe.stages[:i])
-        if isinstance(stage, PerceptualStage) and stage.likeness_weight and not has_speaker_encoder:
-            raise VoiceGradError(f"in stage {stage.name!r}, likeness_weight needs an earlier stage of the kind speaker")
-        if isinstance(stage, ScoreStage) and stage.without_pitch + stage.without_content > 1:
-            raise VoiceGradError(f"in stage {stage.name!r}, without_pitch and without_content add up to more than 1")

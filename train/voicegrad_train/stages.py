@@ -11,25 +11,18 @@ Share = Annotated[float, Field(ge=0, le=1)]
 Count = Annotated[int, Field(ge=1, le=64)]
 Kind = Literal[
     "tracker",
+    "vocoder",
     "encoder",
     "score",
-    "speaker",
-    "conversion",
-    "second_pass",
+    "adversarial",
+    "listener",
+    "talker",
+    "top_band",
     "cleaner",
     "separator",
     "diarizer",
-    "annealer",
-    "kernel",
-    "vocoder",
-    "adversarial",
-    "top_band",
-    "listener",
-    "talker",
-    "live",
 ]
-# The kinds that read no features, which take long to compute.
-FROM_WAVES = frozenset({"separator", "diarizer", "kernel"})
+FROM_WAVES = frozenset({"separator", "diarizer"})  # the kinds that read no features, which take long to compute
 
 
 @dataclass(frozen=True)
@@ -37,7 +30,7 @@ class Stage:
     name: str
     kind: Kind
     steps: PositiveInt
-    batch: PositiveInt = 16  # for each process
+    batch: PositiveInt = 16  # crops, for each process
     frames: Annotated[int, Field(ge=16)] = 96
     optimiser: Literal["muon", "adamw", "adam"] = "muon"
     learning_rate: NonNegativeFloat = 2e-3
@@ -48,52 +41,32 @@ class Stage:
     average: Share = 0.99  # the decay of the weights' moving average, which is the result
     background: Share = 0.2  # the share of examples from background speakers
 
-    def pace(self, part: str) -> float:
-        """A part's learning rate over the stage's."""
+    def pace(self, weight: str) -> float:
+        """The learning rate of the weight of this name, over the stage's."""
         return 1.0
 
 
 @dataclass(frozen=True)
-class AcousticStage(Stage):
-    """What the kinds that train the acoustic model share."""
+class EncoderStage(Stage):
+    """The acoustic model and the reference encoder."""
 
-    envelope: NonNegativeFloat = 0.0  # the weight of the spectral envelope's error, beside that of each band
-    without_pitch: Share = 0.25  # the share of a batch
-    revoiced: Share = 0.0  # the share of the examples whose content is of a copy in another voice
-    revoiced_copies: Count = 2  # of each clip of a voice
-    revoiced_background: Share = 0.0  # the share of the background's clips that have a copy too
-    revoiced_like: str | None = None  # an earlier stage whose copies to use, in place of making new ones
-    sessions_from: NonNegativeInt = 0  # the step from which a voice's other sessions are told apart from its own
+    crops: Count = 2  # in a reference. A batch has three references of each of its speakers.
+    revoiced: Share = 0.0  # the share of the crops whose content is of a copy in another voice
+    without_pitch: Share = 0.125  # the share that are also predicted without their pitch
+    trunk_pace: NonNegativeFloat = 1.0  # the learning rate of all but the heads, over the stage's
+    repulsion: Share = 1.0  # the reward for two references' predictions differing; 0 leaves a plain L1 loss
+    words_weight: NonNegativeFloat = 0.0  # of the content encoder's loss on conversions
 
-
-@dataclass(frozen=True)
-class EncoderStage(AcousticStage):
-    rewind: Share = 0.0  # how far the score network is first taken back to the run's first weights
-    readouts: bool = False  # each voice first gets a linear correction; no later stage should change the network
+    def pace(self, weight: str) -> float:
+        return 1.0 if weight.startswith(("acoustic.head.", "acoustic.microprosody.")) else self.trunk_pace
 
 
 @dataclass(frozen=True)
-class ScoreStage(EncoderStage):
-    without_content: Share = 0.3  # the share of a batch with neither pitch nor content
-    # For the rows without pitch or content: the share whose noise is partly a difference between speakers,
-    speaker_noise: Share = 0.6
-    typical: Share = 0.0  # and how far their mels are drawn to the acoustic model's own
-    distilled: Share = 0.0  # the share without content that lead from a recording to its conversion
+class ScoreStage(Stage):
+    """The denoiser, or the U-Net."""
+
+    without_content: Share = 0.3  # the share of the denoiser's batch that has no BNF
     first_view: bool = False  # a U-Net takes the BNF of that one alone, and not of any
-
-
-@dataclass(frozen=True)
-class PerceptualStage(Stage):
-    """What the kinds that learn from their own rendered conversions share."""
-
-    conversions: PositiveInt = 10  # in a step
-    words_weight: NonNegativeFloat = 0.0
-    likeness_weight: NonNegativeFloat = 0.0
-
-
-@dataclass(frozen=True)
-class ConversionStage(PerceptualStage, AcousticStage):
-    drift_weight: NonNegativeFloat = 30.0  # of the distance from the mels that the network gave before this stage
 
 
 @dataclass(frozen=True)
@@ -102,36 +75,19 @@ class SeparatorStage(Stage):
 
 
 @dataclass(frozen=True)
-class KernelStage(Stage):
-    """It is solved in closed form, so no optimiser's settings apply. Its `steps` are rounds of k-means."""
-
-    seconds: Annotated[float, Field(ge=2, le=600)] = 300.0  # of each voice's speech, at most
-
-
-@dataclass(frozen=True)
 class ListenerStage(Stage):
+    """The streaming encoder."""
+
     imitate: bool = False  # the causal networks first take the weights of their offline twins
-    plain: bool = False  # those twins are given each clip as it is, and not its first view
     chatter: Share = 0.0  # the share of the examples with other people talking behind the voice
     music: Share = 0.0  # and with music
 
 
 @dataclass(frozen=True)
 class TalkerStage(ListenerStage):
+    """The streaming decoder."""
+
     lent: Share = 0.55  # the share of the source's formant movements in the mel to imitate
-
-
-@dataclass(frozen=True)
-class LiveStage(PerceptualStage, TalkerStage):
-    """The stream's encoder and decoder together."""
-
-
-@dataclass(frozen=True)
-class DiscriminatorStage(Stage):
-    discriminator_pace: NonNegativeFloat = 1.0  # their learning rate over the stage's
-
-    def pace(self, part: str) -> float:
-        return self.discriminator_pace if part == "discriminators" else 1.0
 
 
 @dataclass(frozen=True)
@@ -140,26 +96,26 @@ class VocoderStage(Stage):
 
 
 @dataclass(frozen=True)
-class AdversarialStage(DiscriminatorStage, VocoderStage):
-    predicted: Share = 0.75  # the share of the mels that come from the acoustic model
-    predicted_background: Share = 0.0  # the same for background speakers, who are known by ear
+class AdversarialStage(VocoderStage):
+    predicted: Share = 0.75  # the share of the voices' mels that come from the acoustic model
+    predicted_background: Share = 0.0  # the same for background speakers
     adversarial_weight: NonNegativeFloat = 0.5
     mel_adversarial_weight: NonNegativeFloat = 0.5
     envelope_weight: NonNegativeFloat = 1.0
+    discriminator_pace: NonNegativeFloat = 1.0  # their learning rate over the stage's
+
+    def pace(self, weight: str) -> float:
+        return self.discriminator_pace if weight.startswith("discriminators.") else 1.0
 
 
 _CLASSES: dict[str, type[Stage]] = {
     "encoder": EncoderStage,
     "score": ScoreStage,
-    "speaker": DiscriminatorStage,
-    "kernel": KernelStage,
     "separator": SeparatorStage,
-    "conversion": ConversionStage,
     "vocoder": VocoderStage,
     "adversarial": AdversarialStage,
     "listener": ListenerStage,
     "talker": TalkerStage,
-    "live": LiveStage,
 }
 
 

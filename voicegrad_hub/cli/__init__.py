@@ -11,17 +11,16 @@ from . import convert, export, live, publish, turns, voices
 
 
 def _benchmark(arguments: argparse.Namespace) -> None:
-    from .benchmark.exported import benchmark_exported
-    from .benchmark.folder import benchmark_folder
-    from .benchmark.live import benchmark_live
-    from .benchmark.memory import benchmark_lengths, benchmark_long
-    from .benchmark.speed import benchmark
-    from .benchmark.video import benchmark_video
+    from .benchmark.live import benchmark_exported, benchmark_live
+    from .benchmark.memory import benchmark_lengths, benchmark_long, benchmark_video
+    from .benchmark.speed import benchmark, benchmark_device, benchmark_folder
 
     if arguments.live:
         print(benchmark_live(arguments.model, arguments.minutes))
     elif arguments.exported:
         print(benchmark_exported(arguments.exported, arguments.rounds))
+    elif arguments.device:
+        print(benchmark_device(arguments.model, arguments.precision, arguments.device, arguments.rounds))
     elif arguments.folder:
         print(benchmark_folder(arguments.model, arguments.precision))
     elif arguments.video:
@@ -52,6 +51,7 @@ def _parser() -> Parser:
     timing.add_argument("--precision", choices=["auto", "float32"], default="auto", help="auto takes bfloat16 or int8")
     timing.add_argument("--rounds", type=int, default=5, metavar="N", help="turns that each takes (default: 5)")
     instead = timing.add_mutually_exclusive_group()
+    instead.add_argument("--device", help="time one clip and many on this device, such as cuda, instead")
     instead.add_argument("--video", action="store_true", help="measure time and memory on long videos instead")
     instead.add_argument("--long", action="store_true", help="measure time and memory on 3 and 60 minutes instead")
     instead.add_argument("--lengths", action="store_true", help="measure memory over many lengths instead")

@@ -2,20 +2,19 @@
 
 import argparse
 import os
-import re
 import shutil
 import sys
 import tempfile
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext, redirect_stdout
+from contextlib import closing, contextmanager, nullcontext, redirect_stdout
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from ..support.errors import AudioError, LossWarning, VoiceGradError
+from ..support.errors import AudioError, LossWarning
 from ..support.terminal import Commands, Parser, diverted, say
 from ..support.text import printable, spelt_as_in
-from .options import add_between
+from .options import add_between, add_sampler, add_shifts, add_speaker, named_voice, speaker_of
 
 if TYPE_CHECKING:
     from ..conversion.result import Conversion
@@ -24,8 +23,8 @@ if TYPE_CHECKING:
 
 _NAMED = 10  # files in a summary
 _SETTINGS = (
-    "background between turns sampler start_level bnf temperature guidance intonation pitch_shift seed track "
-    "sample_rate"
+    "background between turns sampler start_level bnf steps temperature guidance intonation pitch_shift "
+    "formant_shift seed track sample_rate"
 ).split()
 
 
@@ -56,34 +55,11 @@ def _people(text: str, known: list[str]) -> Iterator[str]:
         del parts[: name.count(",") + 1]
 
 
-def _voice(model: "VoiceGrad", name: str) -> Any:
-    """An id, or the voice in a .voice file. The model refuses any other name."""
-    if name.lower().endswith(".voice") and spelt_as_in(name, model.speakers) not in model.speakers:
-        return model.load_voice(name)
-    return name
-
-
-def _speaker(model: "VoiceGrad", text: str) -> Any:
-    """One voice, or a blend such as slt:0.7,friend.voice:0.3."""
-    shares = list(re.finditer(r"(.+?):\s*([\d.eE+-]+)\s*(?:,|$)", text))
-    is_blend = shares and "".join(share[0] for share in shares) == text
-    if not is_blend or spelt_as_in(text, model.speakers) in model.speakers:
-        return _voice(model, text)
-    blend = defaultdict[Any, float](float)
-    for share in shares:
-        try:
-            amount = float(share[2])
-        except ValueError:
-            raise VoiceGradError(f"The share of {share[1]!r} must be a number, not {share[2]!r}.") from None
-        blend[_voice(model, share[1].strip())] += amount
-    return blend
-
-
 def _cast(model: "VoiceGrad", arguments: argparse.Namespace) -> Any:
     if arguments.people is not None:
         names = _people(arguments.people, model.speakers)
-        return [None if name == "-" and name not in model.speakers else _voice(model, name) for name in names]
-    return model.learn_voice(arguments.reference) if arguments.reference else _speaker(model, arguments.speaker)
+        return [None if name == "-" and name not in model.speakers else named_voice(model, name) for name in names]
+    return model.learn_voice(arguments.reference) if arguments.reference else speaker_of(model, arguments.speaker)
 
 
 def _save(result: "Conversion", target: Path, stems: bool) -> None:
@@ -95,6 +71,13 @@ def _save(result: "Conversion", target: Path, stems: bool) -> None:
         for file, audio in zip(stems_of(target), (result.audio - result.background, result.background), strict=True):
             write(file, audio, result.sample_rate, fine=True)
     result.save(target)
+
+
+def _is_plain(source: Path | None, target: Path | None) -> bool:
+    """From a file to a sound file. Those are converted side by side."""
+    from ..audio.video.remuxing import is_video
+
+    return bool(source and target and source.is_file() and not is_video(target))
 
 
 def _convert_one(
@@ -133,7 +116,7 @@ def _to_convert(planned: "Plan", arguments: argparse.Namespace) -> list[tuple[Pa
 
 
 def _convert(arguments: argparse.Namespace) -> int:
-    from ..model import VoiceGrad
+    from ..model import VoiceGrad, attempts
     from .destinations import check_stems, plan
 
     suffix = arguments.format and f".{arguments.format}"
@@ -151,20 +134,23 @@ def _convert(arguments: argparse.Namespace) -> int:
         model = VoiceGrad.from_pretrained(arguments.model, device=arguments.device, vocoder=arguments.vocoder)
     settings = {name: value for name in _SETTINGS if (value := getattr(arguments, name)) is not None}
     voice, faults, done = _cast(model, arguments), list[str](), 0
+    together = [pair for pair in pairs if _is_plain(*pair)] if len(pairs) > 1 else []
+    results, plain = attempts(model, [source for source, _ in together if source], voice, **settings), set(together)
     try:
-        for source, target in pairs:
-            try:
-                with (
-                    diverted(LossWarning, faults.append),
-                    nullcontext(target) if target else _standard_output(suffix or ".wav") as file,
-                ):
-                    _convert_one(model, source, file, voice, settings, arguments.stems)
-            except AudioError as error:
-                faults.append(str(error))
-                continue
-            done += 1
-            if target:
-                print(printable(f"{source or '-'} -> {target}"), flush=True)
+        with diverted(LossWarning, faults.append), closing(results):
+            for source, target in pairs:
+                try:
+                    with nullcontext(target) if target else _standard_output(suffix or ".wav") as file:
+                        if (source, target) in plain:
+                            _save(next(results)(), file, arguments.stems)
+                        else:
+                            _convert_one(model, source, file, voice, settings, arguments.stems)
+                except AudioError as error:
+                    faults.append(str(error))
+                    continue
+                done += 1
+                if target:
+                    print(printable(f"{source or '-'} -> {target}"), flush=True)
     except KeyboardInterrupt:
         if not planned.named:  # after --overwrite, what exists may be an older run's
             say(f"To go on, run the same command {'again' if arguments.overwrite else 'with --resume'}.")
@@ -184,18 +170,7 @@ def register(commands: Commands, model: Parser) -> None:
     convert.add_argument(
         "inputs", nargs="+", metavar="IN", help="audio or video files, folders of them, or - for a pipe"
     )
-    voice = convert.add_mutually_exclusive_group(required=True)
-    voice.add_argument(
-        "--speaker",
-        metavar="VOICE",
-        help="an id from `voicegrad speakers`, a .voice file, or a blend: slt:0.7,bdl:0.3",
-    )
-    voice.add_argument(
-        "--reference",
-        type=Path,
-        metavar="CLIP",
-        help="or a .voice file, or ten seconds of someone who has agreed to it",
-    )
+    voice = add_speaker(convert)
     voice.add_argument(
         "--people",
         metavar="A,B",
@@ -225,35 +200,14 @@ def register(commands: Commands, model: Parser) -> None:
     convert.add_argument(
         "--track", type=int, metavar="N", help="the sound track, counted from 1 (default: the one with speech)"
     )
-    convert.add_argument(
-        "--sampler",
-        metavar="S",
-        help="fast (the default) is an acoustic model's prediction with a post-filter, and runs no denoiser. dpm is "
-        "the paper's reverse diffusion and dsm its Langevin dynamics; the bundled denoiser learned mostly from that "
-        "acoustic model's own mels",
-    )
-    convert.add_argument("--start-level", type=int, metavar="N", help="the paper's L' (fast 20, dpm 11, dsm 4)")
-    convert.add_argument(
-        "--no-bnf",
-        dest="bnf",
-        action="store_false",
-        default=None,
-        help="dpm and dsm: withhold the content. The bundled dsm then uses a network that is not a score of speech",
-    )
-    convert.add_argument("--temperature", type=float, metavar="T", help="scale the sampler's noise")
-    convert.add_argument("--guidance", type=float, metavar="G", help="the strength of the target voice (default: 1)")
-    convert.add_argument(
-        "--intonation",
-        choices=["source", "target", "exact"],
-        help="whose melody to use; exact keeps the very notes (default: source, but a song moves by whole octaves)",
-    )
+    add_sampler(convert)
     convert.add_argument(
         "--sample-rate",
         type=int,
         metavar="HZ",
         help="48000 has the full band (default: the source's, and at least 16000)",
     )
-    convert.add_argument("--pitch-shift", type=float, metavar="SEMITONES", help="move the pitch, from -12 to 12")
+    add_shifts(convert)
     convert.add_argument("--seed", type=int, metavar="N", help="the same seed gives the same audio")
     convert.add_argument(
         "--vocoder", metavar="V", help="a HiFi-GAN folder or Hub id to use instead of the model's vocoder"

@@ -47,12 +47,11 @@ def _push_static_space(arguments: argparse.Namespace) -> None:
     from ..hub.locating import hub_id, locate
     from ..hub.space import push_static_space
     from ..hub.visibility import Contents
-    from ..networks.voices import added_later
 
     if arguments.hardware or arguments.sleep_time is not None:
         raise VoiceGradError("A static Space runs in its visitors' browsers, so it has no --hardware or --sleep-time.")
     checkpoint = read_checkpoint(locate(arguments.model, token=arguments.token))
-    files, contents = exported(*checkpoint), Contents(added_later(*checkpoint), hub_id(arguments.model))
+    files, contents = exported(*checkpoint), Contents(checkpoint[0].added_people, hub_id(arguments.model))
     print(push_static_space(arguments.space_id, files, contents, arguments.private, arguments.token, _announce))
 
 

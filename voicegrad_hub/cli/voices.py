@@ -1,6 +1,7 @@
-"""`voicegrad speakers`, `learn-voice` and `remove-voice`."""
+"""`voicegrad speakers`, `learn-voice`, `new-voice`, `remove-voice` and `download`."""
 
 import argparse
+import secrets
 from pathlib import Path
 
 from ..support.errors import VoiceGradError
@@ -10,9 +11,9 @@ from .options import add_between, add_one_person
 
 
 def _speakers(arguments: argparse.Namespace) -> None:
+    from ..hub.checkpoint import read_config
     from ..hub.locating import locate
     from ..hub.saving import config_file
-    from ..networks.config import read_config
 
     voices = read_config(config_file(locate(arguments.model))).voices
     width = max(len(printable(voice.id)) for voice in voices)
@@ -25,6 +26,20 @@ def check_new_folder(output: Path) -> None:
         raise VoiceGradError(f"{output} already exists and is not an empty folder. Choose another output.")
 
 
+def _check_new_file(output: Path) -> None:
+    if output.exists():  # it may be the only copy of a voice
+        raise VoiceGradError(f"{output} already exists. Delete it, or choose another output.")
+
+
+def _new_voice(arguments: argparse.Namespace) -> None:
+    from ..model import VoiceGrad
+
+    _check_new_file(arguments.output)
+    seed = secrets.randbelow(1_000_000) if arguments.seed is None else arguments.seed
+    VoiceGrad.from_pretrained(arguments.model).new_voice(seed, arguments.pitch).save(arguments.output)
+    say(f"Made the voice of seed {seed}. It is in {arguments.output}.")
+
+
 def _learn_voice(arguments: argparse.Namespace) -> None:
     from ..audio.folders import find_recordings
     from ..model import VoiceGrad
@@ -32,9 +47,9 @@ def _learn_voice(arguments: argparse.Namespace) -> None:
     output, name = arguments.output, arguments.name
     if name is None and (output.suffix.lower() != ".voice" or output.is_dir()):
         raise VoiceGradError("Give an --output that ends in .voice for a voice file, or a --name for a checkpoint.")
-    if name is None and output.exists():  # it may be the only copy of somebody's speech
-        raise VoiceGradError(f"{output} already exists. Delete it, or choose another output.")
-    if name is not None:
+    if name is None:
+        _check_new_file(output)
+    else:
         if arguments.keep_speech:
             raise VoiceGradError("--keep-speech is for a .voice file. A checkpoint holds no speech.")
         check_new_folder(output)
@@ -43,14 +58,16 @@ def _learn_voice(arguments: argparse.Namespace) -> None:
     model = VoiceGrad.from_pretrained(arguments.model)
     clips = [file for clip in arguments.clips for file in (find_recordings(clip) if clip.is_dir() else [clip])]
     voice = model.learn_voice(clips, between=arguments.between, people=arguments.people)
+    did = f"Learned {'a voice' if name is None else repr(name)} from {voice.seconds:.0f} seconds of speech."
+    did = did if voice.seconds else "Read the voice."
     if name is None:
         recorded = voice.stored_with_recording if arguments.keep_speech is None else arguments.keep_speech
         voice.save(output, recorded)
         speech = "that recording too, which anyone who has the file can play" if recorded else "none of that recording"
-        say(f"Learned a voice from {voice.seconds:.0f} seconds of speech. {output} holds it, and {speech}.")
+        say(f"{did} {output} holds it, and {speech}.")
     else:
         model.with_voice(name, voice, arguments.description).save_pretrained(output)
-        say(f"Learned {name!r} from {voice.seconds:.0f} seconds of speech. The checkpoint is in {output}.")
+        say(f"{did} The checkpoint is in {output}.")
 
 
 def _remove_voice(arguments: argparse.Namespace) -> None:
@@ -90,6 +107,12 @@ def register(commands: Commands, model: Parser) -> None:
         "file that is given has one)",
     )
     learn.set_defaults(handler=_learn_voice)
+
+    new = commands.add_parser("new-voice", parents=[model], help="make a voice that belongs to nobody")
+    new.add_argument("--output", type=Path, required=True, metavar="FILE.voice", help="a new voice file")
+    new.add_argument("--seed", type=int, metavar="N", help="the same seed gives the same voice")
+    new.add_argument("--pitch", type=float, metavar="HZ", help="its median pitch, from 60 to 400")
+    new.set_defaults(handler=_new_voice)
 
     remove = commands.add_parser("remove-voice", parents=[model], help="write a checkpoint without one of its voices")
     remove.add_argument("name", metavar="NAME", help="the voice's id")

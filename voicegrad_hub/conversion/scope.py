@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from ..audio.mel import SAMPLE_RATE
@@ -30,14 +30,20 @@ class Scope:
         """The first voice's. The others differ only in the voice."""
         return next(filter(None, self.voices))
 
+    def seeded(self, seed: int) -> "Scope":
+        """With this seed, unless one was asked for."""
+        if self.settings.seed is not None:
+            return self
+        return replace(self, voices=tuple(voice and replace(voice, seed=seed) for voice in self.voices))
+
 
 def scope_of(
     capabilities: Capabilities,
     speakers: list[str],
     cast: Cast,
-    background: str | None,
-    between: Between,
-    sample_rate: int | None,
+    background: str | None = None,
+    between: Between = None,
+    sample_rate: int | None = None,
     turns: Turns | None = None,
     **settings: Any,
 ) -> Scope:

@@ -10,9 +10,8 @@ from ..audio.pieces import split
 from ..support.errors import VoiceGradError
 from .analysis.recording import Recording, analyse
 from .engine import Engine
-from .mel_conversion import conditioning, guided_score
+from .pipeline import paper_score, vocode
 from .settings import Settings
-from .vocoding import vocode
 
 
 def rendered(engine: Engine, mel: Tensor) -> Recording:
@@ -32,10 +31,10 @@ class ScoreFunction:
 
     def __init__(self, engine: Engine, settings: Settings, mel: Tensor, recording: Recording | None) -> None:
         self._engine, self.schedule = engine, settings.schedule
-        voice, self._pieces = conditioning(engine, settings), []
+        voice, self._pieces = engine.voice(settings.shares), []
         for piece in recording.pieces if recording else split(len(mel)):
             content = engine.content(recording.levelled(piece))[None] if recording else None
-            self._pieces.append((piece, guided_score(engine, settings, voice, piece.stop - piece.start, content)))
+            self._pieces.append((piece, paper_score(engine, settings, voice, piece.stop - piece.start, content)))
         start = engine.networks.statistics.normalise(mel.to(engine.device)).T
         with torch.inference_mode(False):  # so that the caller may change it in place
             self.start = start.clone()

@@ -9,11 +9,10 @@ import torch
 from torch import Tensor
 
 from ..audio.mel import SAMPLE_RATE
-from ..networks import annealer
-from ..networks.bundle import PAPER_SCHEDULES
+from ..hub.voices import LearnedVoice
 from ..networks.capabilities import Capabilities
 from ..networks.denoiser import SIGMA_MAX, SIGMA_MIN
-from ..networks.voices import LearnedVoice
+from ..networks.models import PAPER_SCHEDULES
 from ..sampling import samplers
 from ..sampling.schedules import CosineSchedule, GeometricSchedule, Schedule
 from ..support.errors import VoiceGradError
@@ -35,12 +34,12 @@ class Settings:
     sampler: str
     schedule: Schedule
     arguments: dict[str, Any]
-    blend: tuple[float, ...]  # each voice's share
-    learned: dict[LearnedVoice, float]  # and those of voices from outside the checkpoint
+    shares: dict[int | LearnedVoice, float]  # of each voice; an offered one is known by its number
     bnf: bool
     guidance: float
     intonation: str | None  # None is "source" for speech, and moves a song by whole octaves
     pitch_shift: float
+    formant_shift: float
     seed: int | None
     sample_rate: int
 
@@ -55,14 +54,13 @@ class Settings:
         return self.updates_per_level * (levels[self.sampler] or 0)
 
     @property
-    def for_the_annealer(self) -> bool:
-        if self.bnf or not isinstance(self.schedule, GeometricSchedule):
-            return False
-        return annealer.suits(self.schedule, *(self.arguments[name] for name in ("start_level", "steps", "step_size")))
+    def from_pure_noise(self) -> bool:
+        """Whether the `fast` sampler takes one step from the top, which gives the acoustic model's prediction."""
+        level = self.arguments["start_level"]
+        return self.updates == 1 and self.schedule.noise(level) >= SIGMA_MAX * self.schedule.signal(level)
 
     def generator(self) -> torch.Generator:
-        """Without a seed, PyTorch's global generator picks one."""
-        return torch.Generator().manual_seed(int(torch.randint(2**62, ())) if self.seed is None else self.seed)
+        return generator_of(self.seed)
 
     def sample(self, score: samplers.Score, x: Tensor, generator: torch.Generator) -> Iterator[Tensor]:
         yield from _SAMPLERS[self.sampler][0](score, x, self.schedule, generator=generator, **self.arguments)
@@ -76,12 +74,22 @@ def number(name: str, value: Any, low: float, high: float, whole: bool = False) 
     return int(value) if whole else float(value)
 
 
+def seed_of(seed: object) -> int | None:
+    return None if seed is None else int(number("seed", seed, 0, 2**63 - 1, whole=True))
+
+
+def generator_of(seed: int | None) -> torch.Generator:
+    """Without a seed, PyTorch's global generator picks one."""
+    return torch.Generator().manual_seed(int(torch.randint(2**62, ())) if seed is None else seed)
+
+
 def _choice(name: str, value: object, choices: list[Any], scope: str = "") -> None:
     if value not in choices:
         raise VoiceGradError(f"{name} must be {' or '.join(map(repr, choices))}{scope}, not {value!r}.")
 
 
-def _blend(speaker: Speaker, known: list[str]) -> tuple[tuple[float, ...], dict[LearnedVoice, float]]:
+def shares_of(speaker: Speaker, known: list[str]) -> dict[int | LearnedVoice, float]:
+    """Those above 0, which add up to 1. The offered voices come first, in their order."""
     shares: dict[Any, float] = {}
     for given, share in speaker.items() if isinstance(speaker, Mapping) else [(speaker, 1.0)]:
         name = given if isinstance(given, LearnedVoice) else spelt_as_in(str(given), known)
@@ -90,8 +98,9 @@ def _blend(speaker: Speaker, known: list[str]) -> tuple[tuple[float, ...], dict[
         shares[name] = shares.get(name, 0) + number(f"The share of {name!r}", share, 0, 1_000_000)
     if not (total := sum(shares.values())):
         raise VoiceGradError("A blend needs at least one voice with a share above 0.")
-    learned = {voice: share / total for voice, share in shares.items() if isinstance(voice, LearnedVoice)}
-    return tuple(shares.get(name, 0) / total for name in known), learned
+    offered: dict[Any, float] = {row: shares[name] for row, name in enumerate(known) if name in shares}
+    others = {voice: share for voice, share in shares.items() if isinstance(voice, LearnedVoice)}
+    return {voice: share / total for voice, share in (offered | others).items() if share}
 
 
 def _schedule(schedule: Schedule | None, sampler: str, fixed: bool) -> Schedule:
@@ -135,11 +144,12 @@ def resolve(
     guidance: float = 1.0,
     intonation: str | None = None,
     pitch_shift: float = 0.0,
+    formant_shift: float = 0.0,
     seed: int | None = None,
     sample_rate: int = SAMPLE_RATE,
 ) -> Settings:
     """Fill in the defaults, and refuse what would not work. `VoiceGrad.convert` describes the arguments."""
-    blend, learned = _blend(speaker, speakers)
+    shares = shares_of(speaker, speakers)
     offered, fixed = list(capabilities.samplers), capabilities.one_variant
     scope = " for this checkpoint" if fixed else ""
     sampler = offered[0] if sampler is None else sampler
@@ -180,6 +190,7 @@ def resolve(
         arguments["step_size"] = number("step_size", arguments["step_size"], 1e-12, schedule.sigma_min**2)
 
     guidance, pitch_shift = number("guidance", guidance, 0, 3), number("pitch_shift", pitch_shift, -12, 12)
+    formant_shift = number("formant_shift", formant_shift, -4, 4)
     if fixed:
         _choice("guidance", guidance, [1], scope)
     # The paper's algorithms are given no pitch: they choose it, as the target would.
@@ -188,8 +199,8 @@ def resolve(
         _choice("intonation", intonation, melodies, for_sampler)
     if sampler != "fast":
         _choice("pitch_shift", pitch_shift, [0], for_sampler)
-    seed = None if seed is None else number("seed", seed, 0, 2**63 - 1, whole=True)
+    seed = seed_of(seed)
     rate = number("sample_rate", sample_rate, LOWEST_RATE, HIGHEST_RATE, whole=True)
     return Settings(
-        sampler, schedule, arguments, blend, learned, bool(bnf), guidance, intonation, pitch_shift, seed, rate
+        sampler, schedule, arguments, shares, bool(bnf), guidance, intonation, pitch_shift, formant_shift, seed, rate
     )

@@ -10,7 +10,7 @@ from PIL.Image import Image
 
 from .. import VoiceGradError
 from ..conversion.result import Conversion
-from ..networks.voices import LearnedVoice
+from ..hub.voices import LearnedVoice
 from .notices import catching
 from .pictures import journey
 from .service import Service
@@ -21,12 +21,12 @@ OWN = -1  # the visitor's own voice in the list of voices, where every other val
 class OwnVoice(NamedTuple):
     """A visitor's voice. The server holds it only as files, which are deleted like any others."""
 
-    clip: str
+    clip: str | None  # None for a new voice, which is nobody's
     file: Path
 
     @property
     def label(self) -> str:
-        return f"Your voice ({Path(self.clip).stem})"
+        return f"Your voice ({Path(self.clip).stem})" if self.clip else f"A new voice ({self.file.stem})"
 
 
 class Outcome(NamedTuple):
@@ -65,13 +65,18 @@ def chosen_voice(service: Service, choice: str | int, own: OwnVoice | None) -> t
 def _described(settings: dict[str, Any], result: Conversion) -> list[tuple[str, str]]:
     """The settings that made a difference: each in words, and as a part of a file's name."""
     sampler, level, seed = settings["sampler"], settings["start_level"], settings["seed"]
-    shift, intonation = settings.get("pitch_shift", 0), settings.get("intonation")
+    shift, formants, intonation = (
+        settings.get("pitch_shift", 0),
+        settings.get("formant_shift", 0),
+        settings.get("intonation"),
+    )
     rows = [
         (True, sampler, sampler),
         (True, f"L′ {level}", f"L{level}"),
         (settings.get("bnf") is False, "no BNF", "no-bnf"),
         (intonation, f"{intonation} intonation", f"{intonation}"),
         (shift, f"{shift:+g} semitones", f"pitch{shift:+g}"),
+        (formants, f"formants {formants:+g}", f"formants{formants:+g}"),
         (seed, f"seed {seed}", f"seed{seed}"),
         (result.background is not None, "background kept", "background"),
     ]

@@ -48,7 +48,9 @@ class Order(BaseModel):
     audio: UploadFile = Field(description="A sound or video file")
     speaker: str | None = Field(None, description="An id from /v1/voices")
     reference: UploadFile | None = Field(None, description="A clip or a .voice file, in place of `speaker`")
-    agreed: bool = Field(False, description="That the reference is your voice, or that its owner agreed")
+    agreed: bool = Field(
+        False, description="That the reference is your voice, or that its owner agreed. A new voice's file needs none."
+    )
     format: str = Field("wav", description=f"One of {', '.join(_MEDIA_TYPES)}")
     background: Literal["keep", "drop"] | None = None
     between: Json[Any] | None = Field(None, description="As JSON: [[2, 8], [25, 30]]")
@@ -62,6 +64,7 @@ class Order(BaseModel):
     guidance: float | None = None
     intonation: str | None = None
     pitch_shift: float | None = None
+    formant_shift: float | None = None
     seed: int | None = None
     sample_rate: int | None = None
     track: int | None = None

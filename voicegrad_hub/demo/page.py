@@ -92,7 +92,7 @@ class _Voices:
         self.choice = gr.Dropdown(self.offered, label="Voice", filterable=False, elem_id="voice")
         self.own = gr.State(None)
         sample = gr.Audio(label="Hear this voice", buttons=[], elem_id="sample")
-        changes = [page.load, self.choice.change]
+        changes, self.player = [page.load, self.choice.change], sample
         gr.on(changes, self.sample, [self.choice, self.own], sample, trigger_mode="always_last", **_PRIVATE)
         if service.own_voices:
             self._add_own(model_queue)
@@ -104,6 +104,8 @@ class _Voices:
             return None
 
     def _add_own(self, model_queue: dict[str, Any]) -> None:
+        can = self.service.model.capabilities
+        new = gr.Button("Make a new voice", size="md", visible=can.makes_voices, elem_id="new-voice")
         with gr.Tab("Bring a voice", id="file"):
             file = gr.File(label="Ten seconds of one person, or a .voice file", height=150, elem_id="own-file")
         with gr.Tab("Record yours", id="microphone"):
@@ -117,10 +119,17 @@ class _Voices:
             source.change(lambda new, old, ok: (new, ok and not old), [source, *asked], asked, **_INSTANT)
         inputs = [clip, agreed, self.own, self.choice]
         gr.on([clip.change, agreed.change], self.learn, inputs, outputs, **_LATEST, **model_queue)
+        new.click(self.make, None, [*outputs, self.player], **_PRIVATE, show_progress_on=self.player, **model_queue)
+
+    def make(self) -> tuple[Any, ...]:
+        """A voice that belongs to nobody takes the place of the visitor's own, and speaks at once."""
+        own = OwnVoice(None, self.service.new_voice())
+        choices, said = gr.Dropdown([(own.label, OWN), *self.offered], value=OWN), self.sample(OWN, own)
+        return own, choices, gr.DownloadButton(value=own.file, visible=True), "", gr.Audio(value=said, autoplay=True)
 
     def learn(self, clip: str | None, agreed: bool, own: OwnVoice | None, choice: str | int) -> Iterator[Any]:
         """A voice is in the list only while its clip and its consent are there."""
-        if own and own.clip == clip and agreed:
+        if own and (own.clip == clip and agreed if own.clip else not clip):
             yield gr.skip()
             return
         fallback = gr.Dropdown(self.offered, value=self.offered[0][1] if choice == OWN else choice)
@@ -151,9 +160,10 @@ class _Settings:
             bnf = gr.Checkbox(True, label="Tell the network the words (BNF)", elem_id="bnf", **first[2])
             melody = gr.Dropdown(_INTONATIONS, label="Melody", filterable=False, **first[3])
             shift = gr.Slider(-12, 12, 0, step=1, label="Pitch shift, in semitones", elem_id="shift", **first[3])
+            formants = gr.Slider(-4, 4, 0, step=0.5, label="Formant shift: larger to smaller", elem_id="formants")
             background = gr.Radio(_BACKGROUNDS, value="auto", label="Music and noise", visible=can.separates)
             seed = gr.Number(0, label="Seed", precision=0, minimum=0)
-        self.inputs = [sampler, level, bnf, melody, shift, background, seed]
+        self.inputs = [sampler, level, bnf, melody, shift, formants, background, seed]
         sampler.change(self.update, sampler, self.inputs[:5], **_LATEST)
 
     def shown(self, name: str) -> list[dict[str, Any]]:
@@ -172,8 +182,8 @@ class _Settings:
 
     def of(self, values: dict[Any, Any]) -> dict[str, Any]:
         """`convert`'s settings, from each component's value."""
-        name, level, bnf, melody, shift, background, seed = (values[each] for each in self.inputs)
-        settings = {"sampler": name, "start_level": int(level), "seed": seed or 0}
+        name, level, bnf, melody, shift, formants, background, seed = (values[each] for each in self.inputs)
+        settings = {"sampler": name, "start_level": int(level), "formant_shift": formants, "seed": seed or 0}
         settings["background"] = None if background == "auto" else background
         if name == "fast":
             return {**settings, "intonation": None if melody == "auto" else melody, "pitch_shift": shift}

@@ -24,8 +24,7 @@ _SAMPLERS = {
     ),
     "dpm": Sampler(
         "Reverse diffusion (dpm)",
-        "The paper's algorithm. You hear the new voice's melody in place of your own. "
-        "Its denoiser learned mostly from our acoustic model's spectrograms.",
+        "The paper's algorithm. You hear the new voice's melody in place of your own.",
         20,
         11,
         "The noise level to start from. Higher changes the voice more.",
@@ -37,7 +36,7 @@ _SAMPLERS = {
         21,
         4,
         "The noise level to start from. Lower changes the voice more, and takes longer.",
-        "Without these bottleneck features, this uses another network, which is not a score of speech.",
+        "Without these bottleneck features, most of the words are lost.",
     ),
 }
 

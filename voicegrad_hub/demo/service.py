@@ -24,9 +24,10 @@ from ..conversion.result import Conversion, Origin
 from ..conversion.scope import scope_of
 from ..examples import GREETING
 from ..export.folder import voice_input
+from ..hub.voice_file import holds_a_voice, read_voice
+from ..hub.voices import LearnedVoice
 from ..model import preload
 from ..networks.top_band import FULL_RATE
-from ..networks.voices import LearnedVoice
 from .notices import catching
 from .storage import KEPT_MINUTES
 from .workload import Workload
@@ -93,14 +94,22 @@ class Service:
 
     def voice(self, reference: str, agreed: bool) -> tuple[LearnedVoice, list[str]]:
         """From a clip or a voice file. Nothing of it is kept but the upload."""
+        self._check(reference, name := "the clip of your own voice")
+        with calling(reference, name):
+            personal = not holds_a_voice(reference) or read_voice(reference).needs_consent
         if not self.own_voices:
             raise VoiceGradError("This server converts only into the voices that it offers.")
-        if agreed is not True:
+        if personal and agreed is not True:
             raise VoiceGradError("Confirm that the voice is yours, or that its owner agreed.")
-        self._check(reference, name := "the clip of your own voice")
         with calling(reference, name) as notices:
             voice = self.locally(self._local.learn_voice, reference)
         return voice, notices
+
+    def new_voice(self) -> Path:
+        """The file of a voice that belongs to nobody."""
+        voice = self.locally(self._local.new_voice, seed := secrets.randbelow(1_000_000))
+        self.locally(voice.save, file := self.new_file(f"new-{seed}.voice"))
+        return file
 
     def _check(self, file: str, name: str) -> None:
         if not os.path.exists(file):
@@ -150,7 +159,7 @@ class Service:
         if not recording:
             raise VoiceGradError("Record or upload some speech first.")
         model, limit, name = self.model, self.limits.seconds, "that recording"
-        settings = {"background": None, "between": None, "sample_rate": None, **settings}
+        settings = {"background": None, **settings}
         chosen = scope_of(model.capabilities, model.speakers, voice, **settings).settings
         self._check(recording, name)
         source, origin = recording, None

@@ -19,7 +19,7 @@ from ..web import PAGE_FILES
 
 _PACKAGE = Path(__file__).parents[1]
 _STAMP = "fingerprint.txt"
-_SHAPES_THE_EXPORT = ("audio", "conversion", "export", "networks")  # folders of the package
+_SHAPES_THE_EXPORT = ("audio", "conversion", "export", "formats", "networks")  # folders of the package
 
 
 def _fingerprint(checkpoint: Path) -> str:

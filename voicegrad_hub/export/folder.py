@@ -12,14 +12,13 @@ import torch
 from ..conversion.engine import Engine
 from ..conversion.live.converter import Converter
 from ..conversion.live.flat_step import flat_voice
-from ..conversion.mel_conversion import conditioning
-from ..conversion.settings import Speaker, resolve
+from ..conversion.settings import Speaker, shares_of
 from ..examples import GREETING
 from ..hub.checkpoint import read_checkpoint
-from ..networks.bundle import Networks
 from ..networks.capabilities import Capabilities
 from ..networks.config import Config
-from ..networks.speakers import Conditioning
+from ..networks.models import Networks
+from ..networks.streaming_decoder import LiveVoice
 from ..networks.top_band import FULL_RATE
 from ..support.errors import VoiceGradError
 from ..support.files import replacing, write_durably
@@ -32,8 +31,8 @@ GRAPH, VOICES, PAGE, SAMPLE = "stream.onnx", "voices.json", "page.json", "sample
 VOICE_FILE = re.compile(r"voices/[0-9a-f]+\.f32")
 
 
-def _told(engine: Engine, voice: Speaker) -> Conditioning:
-    return conditioning(engine, resolve(Capabilities.of(engine.shape), engine.config.speakers, voice))
+def _told(engine: Engine, voice: Speaker) -> LiveVoice:
+    return engine.ours.live_voice(engine.voice(shares_of(voice, engine.config.speakers)))
 
 
 @torch.no_grad()
@@ -56,7 +55,7 @@ def exported(config: Config, networks: Networks) -> dict[str, bytes]:
     Capabilities.of(config.architecture).require("streams", config.speakers)
     engine = Engine(config, networks.requires_grad_(False), "float32", None)
     with torch.no_grad():
-        step = FullRateStep(Converter(networks), _told(engine, config.speakers[0])).eval()
+        step = FullRateStep(engine.for_streams("converter", Converter), _told(engine, config.speakers[0])).eval()
         graph = graph_of(step)
     voices = [voice_input(engine, id) for id in config.speakers]
     hashes = (hashlib.sha256(voice).hexdigest()[:16] for voice in voices)

@@ -9,7 +9,7 @@ from ..conversion.analysis.loudness import CEILING
 from ..conversion.live.converter import Converter, lag, resampled
 from ..conversion.live.flat_step import FlatStep
 from ..networks.layers import Memory
-from ..networks.speakers import Conditioning
+from ..networks.streaming_decoder import LiveVoice
 from ..networks.top_band import FULL_RATE
 
 _FRAMES = 2  # cost little more than one, and a browser has less time to spare than Python
@@ -20,7 +20,7 @@ class FullRateStep(FlatStep):
     ratio = FULL_RATE // SAMPLE_RATE
     lag = lag(wide=True) + _INLET.delay  # seconds
 
-    def __init__(self, converter: Converter, example: Conditioning) -> None:
+    def __init__(self, converter: Converter, example: LiveVoice) -> None:
         super().__init__(converter, example, _FRAMES, wide=True)
 
     def _step(self, audio: Tensor, voice: Tensor, noise: Tensor, memory: Memory) -> Tensor:

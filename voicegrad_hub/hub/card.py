@@ -33,13 +33,14 @@ def template(name: str) -> Path:
 def figure_columns(rows: Sequence[Figures], title: str = "") -> dict[str, list[str]]:
     """A table's cells, by their column's heading. A figure that was not measured is empty."""
 
-    def cell(value: float | None, source: float | None = None, digits: int = 2) -> str:
-        return "" if value is None else f"{value:z.{digits}f}" + ("" if source is None else f" ({source:.2f})")
+    def cell(value: float | None, source: float | None = None, digits: int = 2, margin: float | None = None) -> str:
+        more = ("" if margin is None else f" ± {margin:.2f}") + ("" if source is None else f" ({source:.2f})")
+        return "" if value is None else f"{value:z.{digits}f}{more}"
 
     return {
         title: [row.name for row in rows],
         "clips": [str(row.clips) for row in rows],
-        "CER added (source)": [cell(row.cer_added, row.source_cer) for row in rows],
+        "CER added (source)": [cell(row.cer_added, row.source_cer, margin=row.cer_margin) for row in rows],
         **{key: [cell(getattr(row, key), digits=3) for row in rows] for key in ("similarity", "identity", "leak")},
         "MOS (source)": [cell(row.mos, row.source_mos) for row in rows],
         "DNSMOS (source)": [cell(row.dnsmos, row.source_dnsmos) for row in rows],

@@ -3,19 +3,20 @@
 import hashlib
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import torch
 from safetensors import SafetensorError, safe_open
 from safetensors.torch import load, save
 from torch import Tensor, nn
 
-from ..formats.checkpoints import has_a_hole
-from ..networks.bundle import Networks
-from ..networks.config import Config, config_bytes, read_config
-from ..support.errors import CheckpointError
+from ..formats import checkpoints as formats
+from ..networks.config import FORMAT_VERSION, Config, config_bytes, read_json
+from ..networks.models import Networks
+from ..support.errors import CheckpointError, VoiceGradError
 from .locating import WEIGHTS_FILE
 from .saving import config_file, replace_checkpoint
-from .shapes import mismatches, planned_shapes, refuse, shapes_of, stored_shapes, unreadable, unusable
+from .shapes import mismatches, planned_shapes, refuse, shapes_of, unreadable, unusable
 
 
 def read_tensors(path: Path) -> dict[str, Tensor]:
@@ -42,27 +43,71 @@ def _checksum(tensors: dict[str, Tensor]) -> str:
     return digest.hexdigest()
 
 
+def _stated_checksum(path: Path) -> str | None:
+    """Reading it also checks the file's length against its header."""
+    try:
+        path.open("rb").close()  # the library's own error does not give the cause
+        with safe_open(path, "numpy") as file:
+            return (file.metadata() or {}).get("sha256")
+    except (OSError, MemoryError, SafetensorError) as error:
+        raise unreadable(path, error) from error
+
+
+def read_config(path: Path) -> Config:
+    return _parsed(read_json(path), path)
+
+
+def _parsed(table: dict[str, Any], path: Path) -> Config:
+    version = table.get("format_version")
+    if not isinstance(version, int) or version < 1:
+        raise CheckpointError(f"{path} is not a VoiceGrad config: it has no valid format_version.")
+    if version > FORMAT_VERSION:
+        raise CheckpointError(
+            f"{path} has format_version {version}; this release reads up to {FORMAT_VERSION}. Upgrade voicegrad-hub."
+        )
+    try:
+        config = formats.parse_config(table)
+    except VoiceGradError as error:
+        raise CheckpointError(f"In {path}, {error}.") from error
+    if not config.voices or len(set(config.speakers)) < len(config.voices):
+        raise CheckpointError(f"In {path}, 'voices' must list at least one voice, and each id only once.")
+    if config.architecture.detail_layer > config.architecture.content_layers:
+        raise CheckpointError(f"In {path}, 'detail_layer' is not one of the 'content_layers'.")
+    return config
+
+
 def read_checkpoint(folder: Path) -> tuple[Config, Networks]:
-    """A stranger's config may ask for any size, so nothing is allocated until the file is known to hold as much."""
-    config, weights = read_config(config_file(folder)), folder / WEIGHTS_FILE
-    refuse(weights, mismatches(stored_shapes(weights), planned_shapes(lambda: Networks(config))))
+    """A stranger's config may ask for any size, so no network is built until the file is known to hold as much."""
+    table, weights = read_json(path := config_file(folder)), folder / WEIGHTS_FILE
+    config, checksum, stored = _parsed(table, path), _stated_checksum(weights), read_tensors(weights)
+    refuse(weights, [unusable(name) for name, x in stored.items() if not x.is_floating_point() or x.itemsize < 2])
+    try:
+        tensors = formats.migrated(stored, config.architecture) if formats.is_old(table) else stored
+    except VoiceGradError as error:
+        raise CheckpointError(f"{weights} does not match its config: {error}.") from error
+    refuse(weights, mismatches(shapes_of(tensors), planned_shapes(lambda: formats.build(config))))
     with torch.random.fork_rng(devices=[]):  # loading a model must not move the caller's random numbers
-        networks = Networks(config)
-    fill(networks, tensors := read_tensors(weights), weights)
-    with safe_open(weights, "numpy") as file:
-        checksum = (file.metadata() or {}).get("sha256")
-    if checksum != _checksum(tensors) if checksum else has_a_hole(tensors):
+        networks = formats.build(config)
+    fill(networks, tensors, weights)
+    if checksum != _checksum(stored) if checksum else formats.has_a_hole(stored):
         raise CheckpointError(f"{weights} is damaged, as by a broken download or copy. Get it again.")
+    if formats.is_old(table):
+        config = formats.with_origins(config, networks)
+        if config.evaluation and config.evaluation.weights == _fingerprint(stored):
+            config = replace(config, evaluation=replace(config.evaluation, weights=fingerprint(networks)))
     return config, networks.eval()
 
 
-def fingerprint(networks: Networks, without: tuple[str, ...] = ()) -> str:
-    """A hash of the weights' values, but for those whose names begin with one of `without`."""
+def _fingerprint(tensors: dict[str, Tensor]) -> str:
     digest = hashlib.sha256()
-    for name, tensor in sorted(networks.state_dict().items()):
-        if not name.startswith(without):
-            digest.update(name.encode() + tensor.float().cpu().numpy().tobytes())
+    for name, tensor in sorted(tensors.items()):
+        digest.update(name.encode() + tensor.float().cpu().numpy().tobytes())
     return digest.hexdigest()
+
+
+def fingerprint(networks: nn.Module) -> str:
+    """A hash of the weights' values."""
+    return _fingerprint(networks.state_dict())
 
 
 def without_stale_figures(config: Config, networks: Networks) -> Config:

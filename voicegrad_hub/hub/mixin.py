@@ -8,11 +8,11 @@ import torch
 from huggingface_hub import ModelCard, PyTorchModelHubMixin
 from torch import nn
 
-from ..networks.bundle import Networks
+from ..formats.checkpoints import migrated
 from ..networks.config import Config
 from ..networks.cpu import PRECISIONS
 from ..networks.hifigan import load_hifigan
-from ..networks.voices import added_later
+from ..networks.models import Networks
 from ..support.devices import pick_device
 from ..support.errors import VoiceGradError
 from .card import render_card, write_card
@@ -126,7 +126,7 @@ class Pretrained(nn.Module, PyTorchModelHubMixin):
     ) -> str:
         """Upload those three files in one commit, creating the repository if need be. Returns the commit's URL.
 
-        By default the push is private if the model has added voices, or was loaded from a private repository.
+        By default the push is private if the model has a person's added voice, or was loaded from a private repository.
         A private push is refused if the repository is already public. `private=False` publishes the voices.
         """
         return self._push(
@@ -150,11 +150,16 @@ class Pretrained(nn.Module, PyTorchModelHubMixin):
         def save(folder: Path, name: str) -> None:
             self.save_pretrained(folder, repo_id=name)
 
-        contents = Contents(added_later(self._config, self._networks), self._source)
+        contents = Contents(self._config.added_people, self._source)
         return push(save, repo_id, card_folder, contents, **options)
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
         """Let `load_state_dict` take the keys of model.safetensors, as well as those of `state_dict()`."""
+        if f"{prefix}pitch_range" in state_dict:
+            stored = {
+                name.removeprefix(prefix): state_dict.pop(name) for name in list(state_dict) if name.startswith(prefix)
+            }
+            state_dict |= {prefix + name: x for name, x in migrated(stored, self._config.architecture).items()}
         names = [name for name in self._networks.state_dict() if prefix + name in state_dict]
         for name in names:
             state_dict[f"{prefix}_networks.{name}"] = state_dict.pop(prefix + name)

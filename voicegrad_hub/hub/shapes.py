@@ -1,11 +1,11 @@
-"""Comparing the shapes that a config asks for with those in a file's header, without allocating either."""
+"""Comparing the shapes that a config asks for with a file's, without allocating them."""
 
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
 import torch
-from safetensors import SafetensorError, safe_open
+from safetensors import SafetensorError
 from torch import nn
 from torch.overrides import TorchFunctionMode
 
@@ -13,7 +13,6 @@ from ..support.errors import CheckpointError
 
 Shapes = Mapping[str, tuple[int, ...]]
 
-_FLOATS = ("F16", "BF16", "F32", "F64")
 _LISTED = 5  # faults
 
 
@@ -41,18 +40,6 @@ def planned_shapes(build: Callable[[], nn.Module]) -> Shapes:
     """Of the `state_dict()` that the module would have."""
     with torch.device("meta"), _Uninitialised():
         return shapes_of(build().state_dict())
-
-
-def stored_shapes(path: Path) -> Shapes:
-    """Of a safetensors file of floating-point weights. Its length is checked against its header, too."""
-    try:
-        path.open("rb").close()  # the library's own error does not give the cause
-        with safe_open(path, "numpy") as file:
-            tensors = {name: file.get_slice(name) for name in file.keys()}  # noqa: SIM118
-            refuse(path, [unusable(name) for name, tensor in tensors.items() if tensor.get_dtype() not in _FLOATS])
-            return {name: tuple(tensor.get_shape()) for name, tensor in tensors.items()}
-    except (OSError, MemoryError, SafetensorError) as error:
-        raise unreadable(path, error) from error
 
 
 def unreadable(path: Path, error: Exception) -> CheckpointError:

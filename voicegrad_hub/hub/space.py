@@ -13,7 +13,6 @@ from huggingface_hub import CommitOperationAdd, CommitOperationDelete, HfApi, Re
 from huggingface_hub.errors import HfHubHTTPError
 
 from ..networks.capabilities import Capabilities
-from ..networks.voices import added_later
 from ..support.errors import CheckpointError
 from ..support.text import markdown
 from .card import template
@@ -130,7 +129,7 @@ def push_space(
             raise CheckpointError(f"The Hub has no model {model_id!r}. Publish it first, with `voicegrad push`.")
         wanted = SpaceHardware(hardware) if hardware else None
         config, networks = read_checkpoint(checkpoint := download(model_id, token=token))
-        contents = Contents(added_later(config, networks), model_id)
+        contents = Contents(config.added_people, model_id)
         live = export(checkpoint) if Capabilities.of(config.architecture).streams else {}
         settings = {"space_sdk": "gradio", "space_hardware": wanted, "space_sleep_time": sleep_time}
         url = open_repository(api, space_id, "space", private, contents, announce, **settings)

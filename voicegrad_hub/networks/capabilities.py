@@ -7,6 +7,7 @@ from .config import Architecture
 
 _ABILITIES = {
     "learns_voices": "learn a voice from a clip",
+    "makes_voices": "make a new voice",
     "streams": "convert live",
     "separates": "keep a background",
     "tells_people_apart": "tell people apart",
@@ -21,6 +22,7 @@ class Capabilities:
         samplers: Those that it was trained for. The first is its default.
         bnf: The values that `bnf` may take, likewise. The `fast` sampler takes only True.
         learns_voices: Whether `learn_voice` works.
+        makes_voices: Whether `new_voice` works.
         streams: Whether `stream` works.
         top_band: Whether sound above 8 kHz is generated, at sample rates that have room for it.
         separates: Whether it has a separator, which `background="keep"` needs. Without one, music is given a voice.
@@ -30,6 +32,7 @@ class Capabilities:
     samplers: tuple[str, ...]
     bnf: tuple[bool, ...]
     learns_voices: bool
+    makes_voices: bool
     streams: bool
     top_band: bool
     separates: bool
@@ -41,7 +44,8 @@ class Capabilities:
         return cls(
             samplers=(shape.schedule,) if unet else ("fast", "dpm", "dsm"),
             bnf=(shape.bnf,) if unet else (True, False),
-            learns_voices=bool(shape.reference_blocks),
+            learns_voices=not unet,
+            makes_voices=bool(shape.prior_rank),
             streams=bool(shape.live_blocks),
             top_band=bool(shape.top_band_blocks),
             separates=bool(shape.separator_blocks),

@@ -1,17 +1,17 @@
-"""What `config.json` holds. A new key needs a default that keeps old checkpoints as they were."""
+"""What `config.json` holds."""
 
 import json
 from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
 from ..support.errors import CheckpointError, VoiceGradError
 from ..support.files import replacing
-from ..support.validation import MAX_TABLE_BYTES, TOO_LARGE, parse, read_small
+from ..support.validation import MAX_TABLE_BYTES, TOO_LARGE, read_small
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 Width = Annotated[int, Field(ge=8, le=4096)]
 Blocks = Annotated[int, Field(ge=1, le=64)]
@@ -19,9 +19,11 @@ BlocksOrNone = Annotated[int, Field(ge=0, le=64)]
 
 
 @dataclass(frozen=True)
-class Voice:
+class VoiceEntry:
     id: str
     description: str = ""
+    # The networks were trained with it; or it was added later, and is a real person's or nobody's.
+    origin: Literal["trained", "person", "nobody"] = "trained"
 
 
 @dataclass(frozen=True)
@@ -43,16 +45,15 @@ class Architecture:
     tracker_width: Width = 160
     tracker_blocks: Blocks = 3
     pitch_classes: Annotated[int, Field(ge=128, le=148)] = 128  # 128 reach 720 Hz, and 148 reach 1114
-    mean_from_encoder: bool = False  # whether the denoiser has no say in pure noise, so that `fast` can skip it
-    reference_blocks: BlocksOrNone = 0  # without any, voices cannot be learned from a clip
+    reference_blocks: Blocks = 2
+    voice_features: Width = 768  # in which a voice is linear
+    prior_rank: Annotated[int, Field(ge=0, le=256)] = 0  # without any, there is no `new_voice`
     cleaner_blocks: BlocksOrNone = 0  # without any, a reference's room ends up in its voice
-    annealer_blocks: BlocksOrNone = 0  # without any, DSM without BNF uses the denoiser, and loses many words
     top_band_blocks: BlocksOrNone = 0  # without any, there is nothing above 8 kHz
     whispers: bool = False  # whether it was trained to keep a whisper, and not to voice it
     live_blocks: BlocksOrNone = 0  # the streaming encoder's; without any, there is no stream
     separator_blocks: BlocksOrNone = 0  # without any, music is taken for speech, and cannot be kept
     diarizer_blocks: BlocksOrNone = 0  # without any, people cannot be told apart
-    kernel_centres: Annotated[int, Field(ge=0, le=4096)] = 0  # without any, `fast` is less like its target
 
 
 @dataclass(frozen=True)
@@ -76,6 +77,7 @@ class Figures:
     dnsmos: float | None = None
     source_dnsmos: float | None = None
     cer_added: float | None = None
+    cer_margin: float | None = None  # half its 95% confidence interval
     source_cer: float | None = None
     mcd: float | None = None
     lfc: float | None = None
@@ -95,11 +97,8 @@ class Evaluation:
 @dataclass(frozen=True)
 class Config:
     format_version: int
-    voices: tuple[Voice, ...]
+    voices: tuple[VoiceEntry, ...]
     architecture: Architecture
-    background_speakers: Annotated[int, Field(ge=0, le=1_000_000)] = 0
-    sessions: Annotated[int, Field(ge=0, le=1_000_000)] = 0  # the voices' other recording sessions
-    added_voices: Annotated[int, Field(ge=0, le=10_000)] = 0  # the last ones, which `add-voice` gave adapters
     license: str = "other"
     datasets: tuple[Dataset, ...] = ()
     evaluation: Evaluation | None = None
@@ -108,8 +107,13 @@ class Config:
     def speakers(self) -> list[str]:
         return [voice.id for voice in self.voices]
 
+    @property
+    def added_people(self) -> list[str]:
+        """The ids of real people's voices that were added after training. They make a push private."""
+        return [voice.id for voice in self.voices if voice.origin == "person"]
 
-def read_json(path: Path) -> dict[str, object]:
+
+def read_json(path: Path) -> dict[str, Any]:
     try:
         table = json.loads(read_small(path))
     except VoiceGradError as error:
@@ -121,28 +125,6 @@ def read_json(path: Path) -> dict[str, object]:
     if not isinstance(table, dict):
         raise CheckpointError(f"{path} does not hold a JSON object.")
     return table
-
-
-def read_config(path: Path) -> Config:
-    table = read_json(path)
-    version = table.get("format_version")
-    if not isinstance(version, int) or version < 1:
-        raise CheckpointError(f"{path} is not a VoiceGrad config: it has no valid format_version.")
-    if version > FORMAT_VERSION:
-        raise CheckpointError(
-            f"{path} has format_version {version}; this release reads up to {FORMAT_VERSION}. Upgrade voicegrad-hub."
-        )
-    try:
-        config = parse(Config, {**table, "format_version": FORMAT_VERSION})  # the keys that it lacks have defaults
-    except VoiceGradError as error:
-        raise CheckpointError(f"In {path}, {error}.") from error
-    if not config.voices or len(set(config.speakers)) < len(config.voices):
-        raise CheckpointError(f"In {path}, 'voices' must list at least one voice, and each id only once.")
-    if config.added_voices > len(config.voices):
-        raise CheckpointError(f"In {path}, 'added_voices' is more than the number of voices.")
-    if config.architecture.detail_layer > config.architecture.content_layers:
-        raise CheckpointError(f"In {path}, 'detail_layer' is not one of the 'content_layers'.")
-    return config
 
 
 def config_bytes(config: Config) -> bytes:

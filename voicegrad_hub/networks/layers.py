@@ -4,21 +4,13 @@ A causal layer gives the same result on a whole clip as on its frames in turn. I
 output at one frame is about an earlier one.
 """
 
-from collections.abc import Hashable
-from typing import NamedTuple
+from collections.abc import Hashable, Sequence
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
 FRAME_MULTIPLE = 32  # of the lengths that a CPU's kernels are shown; `cpu.py` says why
-
-
-class Adapter(NamedTuple):
-    """Low-rank corrections to some blocks, which give a voice added later room of its own."""
-
-    matrices: Tensor  # (blocks, 2, rank, width): down, then up
-    gates: Tensor  # (batch, 1, rank): how much of each row applies
 
 
 class GeluLinear(nn.Linear):
@@ -52,18 +44,12 @@ class Block(nn.Module):
         mixed = F.conv2d(image, weight, padding=(0, padding), groups=len(weight))
         return mixed.permute(0, 2, 3, 1)[:, 0, :frames]
 
-    def forward(self, x: Tensor, style: Tensor | None, adapter: Adapter | None) -> Tensor:
-        """`style` is a scale and a shift, (batch, 2, width). `adapter` holds this block's matrices only."""
-        return self.update(x, self.mix(x), style, adapter)
+    def forward(self, x: Tensor, style: Tensor | None = None) -> Tensor:
+        """`style` is a scale and a shift, (batch, 2, width)."""
+        return self.update(x, self.mix(x), style)
 
-    def update(self, x: Tensor, mixed: Tensor, style: Tensor | None, adapter: Adapter | None) -> Tensor:
-        y = normalise(mixed)
-        if style is not None:
-            y = torch.addcmul(style[:, 1:], y, 1 + style[:, :1])
-        if adapter is not None:
-            down, up = adapter.matrices
-            x = x + (y @ down.T * adapter.gates.to(y.dtype)) @ up
-        return x + self.project(self.expand(y))
+    def update(self, x: Tensor, mixed: Tensor, style: Tensor | None) -> Tensor:
+        return x + self.project(self.expand(styled(mixed, style)))
 
 
 class Blocks(nn.Module):
@@ -75,19 +61,25 @@ class Stack(Blocks):
         super().__init__()
         self.blocks = nn.ModuleList(Block(width, kernel) for _ in range(blocks))
 
-    def forward(self, x: Tensor, styles: Tensor | None = None, adapter: Adapter | None = None) -> Tensor:
+    def forward(self, x: Tensor, styles: Tensor | None = None) -> Tensor:
         """`styles` is (batch, blocks * 2 * width). The output is layer-normalised."""
         x = x.to(self.blocks[0].get_parameter("taps").dtype)
-        if styles is not None:
-            styles = styles.unflatten(-1, (len(self.blocks), 2, -1)).to(x.dtype)
-        for i, block in enumerate(self.blocks):
-            own = None if adapter is None else adapter._replace(matrices=adapter.matrices[i].to(x.dtype))
-            x = block(x, None if styles is None else styles[:, i], own)
+        for block, style in zip(self.blocks, _each_blocks(styles, len(self.blocks), x), strict=True):
+            x = block(x, style)
         return normalise(x)
+
+
+def _each_blocks(styles: Tensor | None, blocks: int, x: Tensor) -> Sequence[Tensor | None]:
+    return [None] * blocks if styles is None else styles.unflatten(-1, (blocks, -1, x.shape[-1])).to(x.dtype).unbind(1)
 
 
 def normalise(x: Tensor) -> Tensor:
     return F.layer_norm(x, x.shape[-1:])
+
+
+def styled(x: Tensor, style: Tensor | None) -> Tensor:
+    """Adaptive layer normalisation."""
+    return normalise(x) if style is None else torch.addcmul(style[:, 1:2], normalise(x), 1 + style[:, :1])
 
 
 def zero_linear(inputs: int, outputs: int) -> nn.Linear:
@@ -123,20 +115,14 @@ class CausalStack(nn.Module):
         for frame in range(lookahead):
             self.aheads[(2 * frame + 1) * blocks // (2 * lookahead + 1)] += 1
 
-    def forward(
-        self, x: Tensor, memory: Memory, styles: Tensor | None = None, adapter: Adapter | None = None
-    ) -> Tensor:
+    def forward(self, x: Tensor, memory: Memory, styles: Tensor | None = None) -> Tensor:
         frames = x.shape[1]
-        own = None if styles is None else styles.unflatten(-1, (len(self.blocks), 2, -1)).to(x.dtype)
-        for i, (block, ahead) in enumerate(zip(self.blocks, self.aheads, strict=True)):
+        for block, ahead, style in zip(
+            self.blocks, self.aheads, _each_blocks(styles, len(self.blocks), x), strict=True
+        ):
             assert isinstance(block, Block)
             seen = with_past(memory, block, x, self.kernel - 1)
-            x = block.update(
-                seen.narrow(1, self.kernel - 1 - ahead, frames),
-                block.mix(seen, padded=False),
-                None if own is None else own[:, i],
-                None if adapter is None else adapter._replace(matrices=adapter.matrices[i]),
-            )
+            x = block.update(seen.narrow(1, self.kernel - 1 - ahead, frames), block.mix(seen, padded=False), style)
         return normalise(x)
 
     @torch.no_grad()

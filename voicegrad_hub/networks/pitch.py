@@ -60,15 +60,14 @@ def describe(f0: Tensor) -> Tensor:
     return torch.cat([comb, (position[..., None] - 0.45) * 8], dim=-1)
 
 
+def harmonic_comb(f0: Tensor) -> Tensor:
+    return describe(f0)[..., :N_MELS]
+
+
 def pitch_input(pitch: Pitch) -> Tensor:
-    """(batch, frames, PITCH_FEATURES + 2). All zeros says that pitch is not given."""
+    """(batch, frames, PITCH_FEATURES + 2)."""
     voicing = pitch.voicing[..., None]
     return torch.cat([describe(pitch.f0), 2 * voicing - 1, torch.ones_like(voicing)], dim=-1)
-
-
-def pitch_from_input(given: Tensor) -> Pitch:
-    """The inverse of `pitch_input`."""
-    return Pitch(from_scale(given[..., N_MELS] / 8 + 0.45), (given[..., PITCH_FEATURES] + 1) / 2)
 
 
 def bridge(f0: Tensor, voiced: Tensor) -> Tensor:

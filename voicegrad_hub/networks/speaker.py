@@ -5,9 +5,9 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from ..audio.mel import N_MELS
-from .layers import Stack, zero_linear
+from .layers import Stack
 from .pitch import MEL_CENTRE, Pitch, to_scale
-from .speakers import VOICE_WIDTH
+from .voices import CODE_WIDTH
 
 _HEADS = 4  # each averages the frames of one kind of sound
 
@@ -19,10 +19,10 @@ class ReferenceEncoder(nn.Module):
         self.stack = Stack(width, blocks, kernel=5)
         self.attention = nn.Linear(width, _HEADS)
         self.summary = nn.Linear(_HEADS * (width + N_MELS + 2), 2 * width)
-        self.outlet = zero_linear(2 * width, VOICE_WIDTH)
+        self.outlet = nn.Linear(2 * width, CODE_WIDTH)
 
     def forward(self, mel: Tensor, pitch: Pitch) -> Tensor:
-        """A normalised (batch, frames, N_MELS), of any length, to (batch, VOICE_WIDTH)."""
+        """A normalised (batch, frames, N_MELS), of any length, to (batch, CODE_WIDTH)."""
         melody = torch.stack([8 * (to_scale(pitch.f0) - 0.45), 2 * pitch.voicing - 1], dim=-1)
         frames = torch.cat([mel, melody], dim=-1)
         hidden = self.stack(self.inlet(frames)).float()

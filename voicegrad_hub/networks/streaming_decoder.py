@@ -1,32 +1,22 @@
-"""Lends a stream's mel some of the source's own formant movements.
+"""The streaming decoder: from the streaming encoder's content to a mel and the vocoder's filters, frame by frame."""
 
-The streaming encoder is small and cannot wait for the end of a word, so where it is unsure the decoder mumbles. The
-source does not. Only what changes within a syllable or two is taken, since the steady part is the speaker and the room.
-"""
+from typing import NamedTuple
 
-from functools import cache
-
-import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ..audio.mel import N_MELS, Samples, band_edges, liftered
-from .acoustic import AcousticModel
+from ..audio.formants import warped
+from ..audio.mel import N_MELS, liftered
+from .acoustic import AcousticModel, Head
 from .config import Architecture
 from .layers import CausalStack, Memory, delayed, with_past, zero_linear
-from .pitch import PITCH_FEATURES
-from .speakers import Conditioning
+from .pitch import PITCH_FEATURES, Pitch, pitch_input
 from .vocoder import POINTS, Vocoder, vocoder_input
 
 _CEPSTRA = range(1, 18)
 _STEADY = 24  # frames
 _THROAT = 0.3  # formants rise as about this power of the pitch
 _FLOOR = -4.2  # log10; what is under it is the room's
-
-
-@cache
-def _centres() -> Samples:
-    return band_edges()[1:-1].astype(np.float32)
 
 
 def formants(mel: Tensor) -> Tensor:
@@ -36,12 +26,7 @@ def formants(mel: Tensor) -> Tensor:
 
 def in_the_voices_throat(source: Tensor, rise: Tensor) -> Tensor:
     """A log10 (batch, frames, N_MELS), with its formants moved. `rise`, (batch,), is the voice's pitch over its own."""
-    hz = torch.as_tensor(_centres(), device=source.device)
-    wanted = hz / rise[:, None] ** _THROAT
-    above = (hz < wanted[..., None]).sum(-1).clamp(1, N_MELS - 1)
-    share = ((wanted - hz[above - 1]) / (hz[above] - hz[above - 1])).clamp(0, 1)
-    lower, upper = (source.clamp_min(_FLOOR).take_along_dim(band[:, None], -1) for band in (above - 1, above))
-    return lower.lerp(upper, share[:, None])
+    return warped(source.clamp_min(_FLOOR), rise**_THROAT)
 
 
 def movement(difference: Tensor, memory: Memory) -> Tensor:
@@ -49,7 +34,11 @@ def movement(difference: Tensor, memory: Memory) -> Tensor:
 
 
 class FormantBypass(nn.Module):
-    """Judges, band by band, how much of the source is the speaker's and not the room's."""
+    """Mixes some of the source's own formant movements into a stream's mel, as far as each band is free of the room.
+
+    The streaming encoder is small and cannot wait for the end of a word, so where it is unsure the decoder mumbles.
+    Only what changes within a syllable or two is taken, since the steady part is the speaker and the room.
+    """
 
     def __init__(self, width: int) -> None:
         super().__init__()
@@ -66,23 +55,37 @@ class FormantBypass(nn.Module):
 LOOKAHEAD = 2  # frames
 
 
+class LiveVoice(NamedTuple):
+    """A `Voice` with its code already made into styles, which would otherwise be done at every step."""
+
+    pitch_range: Tensor
+    styles: Tensor
+    mean: Tensor
+    weights: Tensor
+
+
 class StreamingDecoder(nn.Module):
+    """Causal twins of the acoustic model and the vocoder. It takes the same voices as they do."""
+
     def __init__(self, shape: Architecture) -> None:
         super().__init__()
         self.pitch_inlet = nn.Linear(PITCH_FEATURES + 2, shape.width, bias=False)
         self.stack = CausalStack(shape.width, shape.encoder_blocks, 7, LOOKAHEAD)
         self.outlet = nn.Linear(shape.width, 2 * N_MELS)
-        self.diction = FormantBypass(shape.width)
+        self.bypass = FormantBypass(shape.width)
         self.vocoder_inlet = nn.Linear(N_MELS + PITCH_FEATURES, shape.vocoder_width)
         self.vocoder_stack = CausalStack(shape.vocoder_width, shape.vocoder_blocks, 5, 1)
         self.vocoder_outlet = nn.Linear(shape.vocoder_width, 2 * sum(POINTS))
 
-    def forward(self, content: Tensor, pitch: Tensor, voice: Conditioning, memory: Memory) -> tuple[Tensor, Tensor]:
-        """The hidden frames and the normalised mel, LOOKAHEAD frames late. `pitch` is a `pitch_input`."""
-        hidden = self.stack(content + self.pitch_inlet(pitch), memory, voice.style, voice.adapter)
+    def forward(
+        self, inlets: Tensor, pitch: Pitch, voice: LiveVoice, head: Head, memory: Memory
+    ) -> tuple[Tensor, Tensor]:
+        """The hidden frames and the normalised mel, LOOKAHEAD frames late. `head` is the acoustic model's."""
+        given = pitch_input(pitch)
+        hidden = self.stack(inlets + self.pitch_inlet(given), memory, voice.styles).float()
         envelope, gain = self.outlet(hidden).float().chunk(2, dim=-1)
-        comb = delayed(memory, self, pitch[..., :N_MELS], LOOKAHEAD)
-        return hidden, voice.mel(hidden, envelope + gain * comb)
+        comb = delayed(memory, self, given[..., :N_MELS], LOOKAHEAD)
+        return hidden, voice.mean + envelope + gain * comb + head(hidden, voice.weights, comb, memory)
 
     def controls(self, mel: Tensor, f0: Tensor, memory: Memory) -> Tensor:
         """`Vocoder.controls`, one frame late."""

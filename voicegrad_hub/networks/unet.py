@@ -11,15 +11,11 @@ from torch import Tensor, nn
 from torch.nn.utils.parametrizations import weight_norm
 
 from ..audio.mel import N_MELS
-from ..sampling.samplers import Score
-from ..sampling.schedules import Schedule
-from .pitch import Pitch
-from .speakers import Conditioning
 
 # Kernel and stride of each layer; a stride of -2 is a transposed convolution that doubles the length.
 _LAYERS = ((9, 1), (8, 2), (9, 1), (8, 2), (5, 1), (5, 1), (5, 1), (8, -2), (9, 1), (8, -2), (9, 1), (9, 1))
 _SKIPS = {7: 3, 8: 2, 9: 1, 10: 0}  # a layer also reads the output of its mirror on the way down
-_EMBEDDING = 32
+EMBEDDING = 32
 _BNF_CHANNELS = 32
 _SHRINK = 4  # the total stride
 # The size of weight normalisation's direction changes no output, but Adam's steps are absolute. Glorot's is 0.006 at
@@ -42,16 +38,15 @@ def _convolution(inputs: int, outputs: int, kernel: int, stride: int, padding: i
 class UNet(nn.Module):
     """ε_θ(x, l, k) for one schedule. With `content_width` 0 it takes no BNF."""
 
-    def __init__(self, voices: int, levels: int, content_width: int, width: int) -> None:
+    def __init__(self, levels: int, content_width: int, width: int) -> None:
         super().__init__()
-        self.voices = nn.Parameter(_LABELS * torch.randn(voices, _EMBEDDING))
-        self.levels = nn.Embedding(levels, _EMBEDDING)
+        self.levels = nn.Embedding(levels, EMBEDDING)
         nn.init.normal_(self.levels.weight, std=_LABELS)
         self.layers, self.bnf = nn.ModuleList(), nn.ModuleList()
         rate = 1
         for i, (kernel, stride) in enumerate(_LAYERS):
             gated = i < len(_LAYERS) - 1
-            inputs = (width if i else N_MELS) + width * (i in _SKIPS) + 2 * _EMBEDDING
+            inputs = (width if i else N_MELS) + width * (i in _SKIPS) + 2 * EMBEDDING
             if content_width and gated:
                 self.bnf.append(_convolution(content_width, _BNF_CHANNELS, rate, rate, 0, _BNF_GAIN))
                 inputs += _BNF_CHANNELS
@@ -63,17 +58,17 @@ class UNet(nn.Module):
         self,
         x: Tensor,
         level: Tensor,
-        weights: Tensor,
+        code: Tensor,
         content: Tensor | None = None,
         convolve: Callable[[nn.Module, Tensor], Tensor] = nn.Module.__call__,
     ) -> Tensor:
-        """`x` is (batch, frames, N_MELS), `level` (batch,) and `weights`, a blend of voices, (batch, voices).
+        """`x` is (batch, frames, N_MELS), `level` (batch,) and `code`, the speaker's embedding, (batch, EMBEDDING).
 
         `convolve` applies a layer, which training has a quicker way to do.
         """
         frames = x.shape[1]
         padding = (0, -frames % _SHRINK)
-        labels = torch.cat([weights @ self.voices, self.levels(level - 1)], dim=-1)[..., None]
+        labels = torch.cat([code, self.levels(level - 1)], dim=-1)[..., None]
         content = None if content is None else F.pad(content.transpose(1, 2), padding).contiguous()
         bnf = [] if content is None else [layer(content) for layer in self.bnf]
         x = F.pad(x.transpose(1, 2), padding)
@@ -86,12 +81,3 @@ class UNet(nn.Module):
                 x = F.glu(x, dim=1)
                 outputs.append(x)
         return x[..., :frames].transpose(1, 2).float()
-
-    def condition(self, blend: Tensor, learned: Tensor | None = None) -> Conditioning:
-        return Conditioning(blend)
-
-    def score(
-        self, schedule: Schedule, voice: Conditioning, frames: int, content: Tensor | None, pitch: Pitch | None
-    ) -> Score:
-        """ε_θ for one recording. The paper's network knows one schedule, and no pitch or learned voice."""
-        return lambda x, level: self(x, torch.tensor([level], device=x.device), voice.blend, content)

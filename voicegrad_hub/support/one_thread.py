@@ -29,10 +29,14 @@ def _go_alone() -> None:
         restoring.join()
 
 
+def single_threaded_workers(count: int | None) -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(count, "voicegrad", _go_alone)
+
+
 @cache
 def _workers(process: int) -> ThreadPoolExecutor:
     """By the process, since a forked child has none of its parent's threads."""
-    return ThreadPoolExecutor(os.cpu_count(), "voicegrad-stream", _go_alone)
+    return single_threaded_workers(os.cpu_count())
 
 
 def on_one_thread(function: Callable[[Given], Result], given: Given) -> Result:

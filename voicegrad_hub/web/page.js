@@ -79,13 +79,14 @@ function heard({ failed, ready, load, id, progress, converted }) {
 
 function voiceValues() {
   const values = chosen().values.slice();
-  values[0] = $("pitch").valueAsNumber;
+  values.set([$("pitch").valueAsNumber, $("formants").valueAsNumber]);
   return values;
 }
 
 function sendVoice() {
-  const pitch = $("pitch").valueAsNumber;
-  $("semitones").textContent = `${pitch > 0 ? "+" : ""}${pitch} semitones`;
+  for (const [slider, label] of [["pitch", "semitones"], ["formants", "formant-semitones"]]) {
+    $(label).textContent = `${$(slider).valueAsNumber > 0 ? "+" : ""}${$(slider).valueAsNumber} semitones`;
+  }
   worker.postMessage(["voice", voiceValues()]);
   if (call?.live && call.port) tell("status", `Live, as ${chosen().label}. Say something.`);
 }
@@ -176,15 +177,15 @@ function play(id, samples) {
 }
 
 function convert(given) {
-  const [voice, pitch] = [chosen(), $("pitch").valueAsNumber];
+  const [voice, pitch, formants] = [chosen(), $("pitch").valueAsNumber, $("formants").valueAsNumber];
   const done = (samples) => {
     if (!samples.some(Boolean)) return tell("clip-status", `${given.note} There is no speech in ${given.name}.`, true);
     clip = given;
     play("result", samples);
     $("save").href = $("result").src;
-    $("save").download = `${clip.name}-${voice.id}${pitch ? `-pitch${pitch}` : ""}.wav`.replace(/[^\p{L}\p{N}._-]+/gu, "_");
+    $("save").download = `${clip.name}-${voice.id}${pitch ? `-pitch${pitch}` : ""}${formants ? `-formants${formants}` : ""}.wav`.replace(/[^\p{L}\p{N}._-]+/gu, "_");
     $("outcome").hidden = false;
-    tell("caption", `${clip.name}, as ${voice.label}${pitch ? `, moved by ${pitch} semitones` : ""}.`);
+    tell("caption", `${clip.name}, as ${voice.label}${pitch ? `, moved by ${pitch} semitones` : ""}${formants ? `, with formants moved by ${formants}` : ""}.`);
     tell("clip-status", clip.note);
     showButtons();
   };
@@ -230,7 +231,7 @@ onClick("choose", () => $("file").click());
 onClick("cancel", cancel);
 onClick("retry", load);
 $("file").onchange = () => [take($("file").files[0]), ($("file").value = "")];
-$("voice").onchange = $("pitch").oninput = sendVoice;
+$("voice").onchange = $("pitch").oninput = $("formants").oninput = sendVoice;
 $("title").hidden = asked.has("embedded");
 document.ondragover = (event) => event.preventDefault();
 document.ondrop = (event) => [event.preventDefault(), take(event.dataTransfer.files[0])];

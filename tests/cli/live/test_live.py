@@ -133,7 +133,7 @@ def test_from_a_microphone_to_a_cable_on_a_real_sound_server(pulse, model, man, 
         finally:
             live.kill()
     heard = soxr.resample(from_pcm((tmp_path / "cable").read_bytes()), 48_000, RATE)
-    assert abs(semitones(median_pitch(heard), float(model._networks.pitch_range[7, 0]))) < 2.5
+    assert abs(semitones(median_pitch(heard), float(model._networks.voices.pitch_range[7, 0]))) < 2.5
     ours, target, source = (
         judges.voice_print([wave]) for wave in (heard, model.convert((RATE, man), "slt", seed=0).audio, man)
     )

@@ -8,7 +8,7 @@ import pytest
 import soundfile
 import torch
 
-from helpers import HOSTILE, RATE, SECOND_GENERATION, TEXT, cer, median_pitch, semitones
+from helpers import HOSTILE, RATE, TEXT, cer, median_pitch, semitones
 from voicegrad_hub import VoiceGrad, VoiceGradError, examples
 from voicegrad_hub.audio.mel import cosines
 from voicegrad_hub.audio.reading import read
@@ -40,7 +40,7 @@ def test_a_references_room_stays_out_of_its_voice(model, man, woman, monkeypatch
         dry, wet = (reference.gather_speech(engine, [reference.Stretch(0, wave)]).room for wave in (woman, echoing))
     assert dry < 0.1 < 0.2 < wet
     cleaned = converted()
-    monkeypatch.setitem(engine.networks._modules, "cleaner", None)
+    monkeypatch.setitem(engine.networks._modules, "enhancer", None)
     assert judges.mos(cleaned) > judges.mos(converted()) + 0.5
 
 
@@ -127,8 +127,8 @@ def test_too_little_speech_is_refused_with_the_amount(model, woman, case):
 
 def test_a_checkpoint_that_cannot_learn_says_what_it_can_do(tiny_model, her):
     with pytest.raises(VoiceGradError, match="cannot learn a voice from a clip.*a, b"):
-        tiny_model().learn_voice(examples.MAN)
-    for other in (tiny_model(), tiny_model(**SECOND_GENERATION)):
+        tiny_model(network="unet").learn_voice(examples.MAN)
+    for other in (tiny_model(), tiny_model(network="unet")):
         with pytest.raises(VoiceGradError, match="other weights"):
             other.convert(examples.GREETING, her)
 

@@ -16,7 +16,7 @@ from hypothesis import strategies as st
 from safetensors.torch import load_file
 from scipy import signal
 
-from helpers import RATE, ROOT, SECOND_GENERATION, TEXT, cer, median_pitch, semitones
+from helpers import RATE, ROOT, TEXT, cer, median_pitch, semitones
 from voicegrad_hub import VoiceGrad, VoiceGradError, VoiceGradWarning, cli, examples
 from voicegrad_hub.audio.speech_level import speech_rms
 from voicegrad_hub.conversion.adaptation import reference
@@ -135,7 +135,7 @@ def test_any_change_to_the_header_gives_the_voice_or_our_error(model, her, file,
     except VoiceGradError as error:
         assert str(error).startswith("Cannot read the voice file: it ")
     else:
-        assert torch.equal(voice.row, her.row)
+        assert torch.equal(voice.row, her.parameters.flat()[0, :-2])
 
 
 def test_saving_needs_the_suffix_so_that_no_recording_is_replaced(her, tmp_path):
@@ -167,10 +167,9 @@ def test_a_bundled_voice_can_be_removed(model, tmp_path):
     assert "bdl" not in (tmp_path / "README.md").read_text() + json.dumps(
         json.loads((tmp_path / "config.json").read_text())
     )
-    assert not len(load_file(tmp_path / "model.safetensors")["score.sessions"])
 
 
-@pytest.mark.parametrize("shape", [SECOND_GENERATION, {}, {"network": "unet"}], ids=["2", "1", "U-Net"])
+@pytest.mark.parametrize("shape", [{}, {"network": "unet"}], ids=["ours", "U-Net"])
 @pytest.mark.parametrize("gone", "abc")
 def test_removing_any_voice_leaves_the_others(tiny_model, shape, gone):
     model = tiny_model("abc", added_voices=0 if "network" in shape else 2, **shape)
@@ -221,9 +220,9 @@ def test_two_people_are_refused_with_each_ones_times_unless_one_is_picked(model,
         with pytest.raises(VoiceGradError, match=f"2 people seem to speak.*{times}.*between=.*people=1"):
             model.learn_voice(clips)
         hers = model.learn_voice(clips, between=(0, 3.9))
-        assert abs(semitones(float(hers.pitch_range[0]), median_pitch(woman))) < 1 and hers.seconds < 4
+        assert abs(semitones(float(hers.parameters.pitch_range[0, 0]), median_pitch(woman))) < 1 and hers.seconds < 4
     his = model.learn_voice(clips, between=[(4.2, 6), (7, 60)])
-    assert abs(semitones(float(his.pitch_range[0]), median_pitch(man))) < 1 and his.seconds < 5
+    assert abs(semitones(float(his.parameters.pitch_range[0, 0]), median_pitch(man))) < 1 and his.seconds < 5
     assert model.learn_voice(both, people=1).seconds > hers.seconds + his.seconds
     with pytest.raises(VoiceGradError, match=r"one at 0:0[12]\.\d to 0:0[34]"):  # the times are the recording's
         model.learn_voice(both, between=(1, 9))

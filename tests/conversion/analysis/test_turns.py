@@ -79,7 +79,7 @@ def test_noise_that_starts_halfway_is_nobody_new(model, man):
 def test_both_people_come_out_at_the_voices_pitch_and_their_own_level(model, man, woman):
     wave = np.r_[man, 0.1 * woman]
     audio = model.convert((RATE, wave), "slt", seed=0).audio
-    usual = float(model._networks.pitch_range[model.speakers.index("slt"), 0])
+    usual = float(model._networks.voices.pitch_range[model.speakers.index("slt"), 0])
     for turn in (slice(len(man)), slice(len(man), None)):
         assert abs(semitones(median_pitch(audio[turn]), usual)) < 1
         assert decibels(audio[turn]) == pytest.approx(decibels(wave[turn]), abs=1.5)

@@ -1,6 +1,5 @@
 """`VoiceGrad.stream`."""
 
-import copy
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -37,7 +36,7 @@ def test_the_words_come_out_in_the_targets_voice(model, man, said):
         judges.voice_print([wave]) for wave in (said, model.convert((RATE, man), "slt", seed=0).audio, man)
     )
     assert ours @ offline > 0.88 > 0.7 > ours @ source
-    assert abs(semitones(median_pitch(said[RATE:]), float(model._networks.pitch_range[7, 0]))) < 2
+    assert abs(semitones(median_pitch(said[RATE:]), float(model._networks.voices.pitch_range[7, 0]))) < 2
 
 
 def test_it_finds_the_level_by_itself(model, man, said):
@@ -100,7 +99,7 @@ def test_the_vocoder_in_steps_is_the_vocoder(tiny_model, man, monkeypatch, frame
     mel, converter, memory = log_mel(torch.from_numpy(man))[None, 40:80], Converter(networks), {}
     pairs = zip(mel.split(frames, 1), f0.split(frames, 1), strict=True)
     steps = torch.cat([converter.vocode(*pair, memory, torch.zeros(frames * HOP)) for pair in pairs])
-    controls = networks.talker.controls(mel, f0, {})
+    controls = networks.streaming_decoder.controls(mel, f0, {})
     mel, f0 = (torch.cat([0 * x[:, :1], x[:, :-1]], dim=1) for x in (mel, f0))
     whole = networks.vocoder.render(controls, mel, f0.clamp_min(45), running_phase(f0.clamp_min(45)))[0]
     torch.testing.assert_close(steps[192:][: 36 * HOP], whole[: 36 * HOP], atol=0.01 * whole.abs().max(), rtol=0)
@@ -156,15 +155,6 @@ def test_a_learned_voice_streams_as_it_converts(model, man, woman):
     assert judges.voice_print([wave]) @ judges.voice_print([woman]) > 0.75
     kept = streamed(model.with_voice("her", voice), man[:RATE], "her")
     np.testing.assert_allclose(kept[:8000], wave[:8000], atol=1e-3)
-
-
-def test_an_added_voices_adapters_are_heard(tiny_model, man):
-    model = tiny_model(added_voices=1, **LIVE)
-    model._networks.listener.outlet.bias.data[-1] = 9  # everything is speech
-    plain = copy.deepcopy(model)
-    plain._networks.speakers.adapters.data.zero_()
-    for voice, same in (("a", True), ("b", False)):
-        assert np.array_equal(streamed(model, man[:8000], voice), streamed(plain, man[:8000], voice)) == same
 
 
 def test_the_top_band_is_there(model, man):

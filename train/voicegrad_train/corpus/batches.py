@@ -6,13 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-import torch.nn.functional as F
 from numpy.random import Generator
 from torch import Tensor
 
 from voicegrad_hub.audio.mel import MEL_FLOOR
 from voicegrad_hub.networks.pitch import usual_range
-from voicegrad_hub.networks.speakers import SpeakerTable
+from voicegrad_hub.networks.voices import Voice
 
 from .cache import Clip
 from .places import Places
@@ -32,13 +31,11 @@ class Crop(NamedTuple):
             return tensors
         return [tensor[torch.arange(self.frames) % len(tensor)] for tensor in tensors]
 
-    def load_plain(self) -> list[Tensor]:
-        """The content of the recording as it is, or else that of its first view."""
-        return self._replace(clip=self.clip.least_altered).load(["content0"])
-
-    def load_revoiced(self, copy: int = 0) -> list[Tensor]:
-        """The content of the same frames in one of the clip's copies in other voices."""
-        return self._replace(clip=self.clip.revoiced[copy]).load(["content0"])
+    def content(self, rng: Generator, revoiced: float = 1.0) -> Tensor:
+        """Features that hide the speaker: with this chance a revoiced copy's, and otherwise an altered view's."""
+        if self.clip.revoiced and rng.random() < revoiced:
+            return self._replace(clip=self.clip.revoiced).load(["content0"])[0]
+        return self.load([f"content{rng.integers(min(self.clip.views - 1, 1), self.clip.views)}"])[0]
 
 
 def stack(rows: list[list[Tensor]], device: torch.device | None = None) -> list[Tensor]:
@@ -71,6 +68,7 @@ class TrainingData:
     places: Places | None = None
     full_band: list[Clip] = field(default_factory=list)
     waves: Waves = field(default_factory=Waves)
+    bank: Voice | None = None  # a row for each speaker, once they are solved
 
     def __post_init__(self) -> None:
         self.voice_pool, self.background_pool = Pool(self.voices), Pool(self.background, len(self.voices))
@@ -79,31 +77,18 @@ class TrainingData:
         pool = self.background_pool if self.background_pool.clips and rng.random() < background else self.voice_pool
         return pool.draw(rng, frames)
 
-    def own_sessions(self) -> list[list[Clip]]:
-        """Each voice's clips from the session whose sound it has; all of them, if it has none from there."""
-        return [[clip for clip in clips if not clip.session] or clips for clips in self.voices]
+    @property
+    def speakers(self) -> list[list[Clip]]:
+        return self.voices + self.background
 
-    def where(self, wanted: Callable[[Clip], bool]) -> "TrainingData":
-        """Some of the clips. Every speaker keeps their number."""
-        voices, background = (
-            [list(filter(wanted, clips)) for clips in group] for group in (self.voices, self.background)
-        )
-        return replace(self, voices=voices, background=background)
+    def voices_of(self, crops: list[Crop]) -> Voice:
+        assert self.bank
+        return self.bank.rows([crop.speaker for crop in crops])
 
-    def reference(self, rng: Generator, crop: Crop, frames: int) -> Crop:
-        """Other speech of the crop's speaker and session, if there is any."""
-        count = len(self.voices)
-        clips = self.voices[crop.speaker] if crop.speaker < count else self.background[crop.speaker - count]
-        others = [c for c in spoken(clips) if c.session == crop.clip.session and c.source != crop.clip.source]
-        return Pool([others or spoken(clips) or clips], crop.speaker).draw(rng, frames)
-
-
-def speaker_weights(table: SpeakerTable, speakers: list[int], sessions: list[int]) -> Tensor:
-    """The blends for these speakers in these sessions; zeros for one that it lacks."""
-    known = len(table.voices) + len(table.background)
-    own = F.one_hot(torch.tensor(speakers).clamp_max(known), known + 1)[:, :-1]
-    other = F.one_hot(torch.tensor(sessions), 1 + len(table.sessions))[:, 1:]
-    return torch.cat([own, other], dim=1).to(table.voices)
+    def map(self, change: Callable[[Clip], Clip | None]) -> "TrainingData":
+        """With each clip changed, or left out. Every speaker keeps their number."""
+        speakers = [list(filter(None, map(change, clips))) for clips in self.speakers]
+        return replace(self, voices=speakers[: len(self.voices)], background=speakers[len(self.voices) :])
 
 
 def mel_statistics(clips: list[Clip]) -> tuple[Tensor, Tensor]:

@@ -20,9 +20,10 @@ from voicegrad_hub.support.files import replacing
 
 from .features import Extractor, Treatment
 from .full_band import full_levels
+from .glottis import glottal_phase
 from .places import Places
 
-_FEATURES_VERSION = 1  # raise it when `Extractor` changes what it computes
+_FEATURES_VERSION = 2  # raise it when `Extractor` changes what it computes
 
 
 @dataclass(frozen=True)
@@ -31,18 +32,12 @@ class Clip:
 
     file: Path
     frames: int
-    views: int
+    views: int = 1
     source: str = ""  # a hash of the recording alone
-    session: int = 0  # counted from 1 over all the voices' other sessions; 0 is a voice's own
     manner: str = "spoken"
-    crowd: bool = False  # it has no glottal phase
-    revoiced: tuple["Clip", ...] = ()  # the content alone of copies in other voices
-    plain: "Clip | None" = None  # and that of the recording as it is, whatever its views have been through
-
-    @property
-    def least_altered(self) -> "Clip":
-        """The entry whose `content0` is nearest to the recording as it is."""
-        return self.plain or self
+    vocoded: bool = True  # whether the vocoder learns from it
+    revoiced: "Clip | None" = None  # the content alone of a copy in another voice
+    glottal: "Clip | None" = None  # the `wave` with its pulses upright, and their `phase`
 
     def load(self, names: list[str], start: int = 0, stop: int | None = None) -> list[Tensor]:
         with safe_open(self.file, "pt") as file:
@@ -73,15 +68,19 @@ class FeatureCache:
             except AudioError as error:
                 raise AudioError(f"Cannot use {recording}: {error}.") from error
 
-        wanted = treatment.views if treatment == Treatment(treatment.views) else tuple(treatment)
-        clip = self._entry(recording, f"{self._settings} {wanted} ", "f0", compute)
-        return replace(clip, views=treatment.views, manner=treatment.manner, crowd=treatment.crowd)
+        wanted = f"{(treatment.views, treatment.manner)} " + "altered " * (not treatment.own_view)
+        clip = self._entry(recording, f"{self._settings} {wanted}", "f0", compute)
+        return replace(clip, views=treatment.views, manner=treatment.manner)
 
-    def with_plain(self, clip: Clip) -> Clip:
-        if not (file := clip.file.with_stem(f"{clip.file.stem}-plain")).exists():
+    def with_glottal_phase(self, clip: Clip) -> Clip:
+        """It takes long, and only the vocoder needs it."""
+        if not (file := clip.file.with_stem(f"{clip.file.stem}-glottal")).exists():
+            wave, f0, voicing = clip.load(["wave", "f0", "voicing"])
+            phase, polarity = glottal_phase(wave.numpy().ravel(), f0.double().numpy(), (voicing > 0.5).numpy())
+            tensors = {"wave": wave * polarity, "phase": torch.from_numpy(phase).view_as(wave)}
             with replacing(file) as partial:
-                save_file({"content0": self.extractor.plain(clip.load(["wave"])[0].numpy()).half()}, partial)
-        return replace(clip, plain=Clip(file, clip.frames, 1))
+                save_file({name: tensor.half() for name, tensor in tensors.items()}, partial)
+        return replace(clip, glottal=Clip(file, clip.frames))
 
     def full_band(self, recording: Path) -> Clip:
         """Its `levels`, in the top band's frames."""
@@ -107,4 +106,4 @@ class FeatureCache:
             with replacing(file) as partial:
                 save_file(tensors, partial)
             frames = len(tensors[curve])
-        return Clip(file, frames, 0, plain.hexdigest())
+        return Clip(file, frames, source=plain.hexdigest())

@@ -14,7 +14,6 @@ from voicegrad_hub.networks.content import ContentEncoder
 from voicegrad_hub.support.errors import AudioError
 
 from . import augment
-from .glottis import glottal_phase
 from .places import Places
 from .singing import HIGHEST, LOWEST, sing
 
@@ -27,11 +26,8 @@ _SUNG = 250  # frames of speech that are made into a song
 class Treatment(NamedTuple):
     """What is computed from a recording."""
 
-    views: int
-    # The first view is the clip itself, or else it too has shifted pitch and formants, and no silent ends.
-    own_view: bool = True
-    # A crowd's clip has no glottal phase, which takes long, and any of its views may be from a poor place.
-    crowd: bool = False
+    views: int  # of its content: the first is of the clip itself, and the others of altered copies
+    own_view: bool = True  # false: the first has shifted pitch and formants too
     manner: Literal["spoken", "sung", "whispered"] = "spoken"
 
 
@@ -54,7 +50,7 @@ class Extractor:
     @torch.no_grad()
     def __call__(self, wave: Samples, treatment: Treatment, rng: Generator) -> dict[str, Tensor]:
         """Tensors whose first axis is the mel's frames. `content0`, `content1` and so on are the views."""
-        wave = wave if treatment.own_view else _trimmed(wave)
+        wave = _trimmed(wave)
         rows = np.pad(wave, (0, -len(wave) % HOP)).reshape(-1, HOP)[: _SUNG if treatment.manner == "sung" else None]
         parts = np.array_split(rows, -(-len(rows) // _SECTION))
         if not (sections := [found for part in parts if (found := self._section(part.ravel(), treatment, rng))]):
@@ -73,7 +69,7 @@ class Extractor:
             wave, f0, voiced = sing(wave, f0, voiced, np.exp(rng.uniform(np.log(LOWEST), np.log(HIGHEST))), rng)
             voicing = voiced.astype(np.float32)
         elif treatment.manner == "whispered":
-            wave, voicing, voiced = standardise(augment.whisper(wave, rng)), 0 * voicing, np.zeros_like(voiced)
+            wave, voicing = standardise(augment.whisper(wave, rng)), 0 * voicing
         frames = len(f0)
         tensors = {
             "wave": torch.from_numpy(wave).view(frames, HOP).half(),
@@ -81,34 +77,26 @@ class Extractor:
             "f0": torch.from_numpy(f0).float(),
             "voicing": torch.from_numpy(voicing).float(),
         }
-        if not treatment.crowd:
-            phase, polarity = glottal_phase(wave, f0, voiced)
-            tensors |= {"wave": tensors["wave"] * polarity, "phase": torch.from_numpy(phase).view(frames, HOP).half()}
         for view in range(treatment.views):
-            content = [self._view(piece, view, treatment, median, rng) for piece in _pieces(wave)]
+            content = [self._view(piece, view, treatment.own_view, median, rng) for piece in _pieces(wave)]
             tensors[f"content{view}"] = torch.cat(content).half()
         return tensors
-
-    @torch.no_grad()
-    def plain(self, wave: Samples) -> Tensor:
-        """The content of a cached waveform."""
-        return torch.cat([self._content(piece, piece) for piece in _pieces(wave)])
 
     def _content(self, piece: Samples, heard: Samples, lead: int = 0, speed: float = 1.0) -> Tensor:
         device = self.encoder.conv1.weight.device
         centres = lead + torch.arange(0, len(piece), HOP, device=device) / speed
         return self.encoder(torch.from_numpy(heard).to(device), centres).cpu()
 
-    def _view(self, piece: Samples, view: int, treatment: Treatment, median_f0: float, rng: Generator) -> Tensor:
-        """Of a copy with shifted pitch and formants, in a room, so that the voice must come from its code."""
-        if treatment.own_view and not view:
+    def _view(self, piece: Samples, view: int, own_view: bool, median_f0: float, rng: Generator) -> Tensor:
+        """Mostly of a copy with shifted pitch and formants, so that the content hides the speaker."""
+        if own_view and not view:
             return self._content(piece, piece)
         towards_other_sex = 1 if median_f0 < 155 else -1
         speed = float(np.exp(towards_other_sex * rng.uniform(-0.1, 0.25)))
-        if treatment.own_view:
+        if own_view:
             return self.overheard(piece, speed, 0.8, rng)
         disguised = augment.equalise(augment.move_formants(piece, rng) if rng.random() < 0.7 else piece, rng)
-        return self.overheard(disguised, speed, 0.5 if treatment.crowd else float(view > 0), rng)
+        return self.overheard(disguised, speed, float(view > 0), rng)
 
     def overheard(self, piece: Samples, speed: float, degraded: float, rng: Generator) -> Tensor:
         """The content on the frames of `piece`, heard at `speed` and, with the chance `degraded`, in a poor place."""

@@ -18,7 +18,6 @@ from voicegrad_hub.hub.whisper import load_content_encoder
 from voicegrad_hub.networks.config import Architecture
 from voicegrad_hub.networks.content import ContentEncoder
 from voicegrad_hub.networks.cpu import accelerate
-from voicegrad_hub.support.devices import has_bfloat16
 from voicegrad_hub.support.errors import AudioError, VoiceGradError
 from voicegrad_hub.support.text import spelt_as_in
 
@@ -41,7 +40,7 @@ def open_cache(folder: Path, shape: Architecture, device: torch.device, places: 
         loaded = load_content_encoder(
             shape.content_model, shape.content_width, shape.content_layers, shape.detail_layer
         )
-        return loaded.to(device, torch.bfloat16) if has_bfloat16(device) else accelerate(loaded.to(device), "float32")
+        return accelerate(loaded.to(device), "auto")
 
     name = f"{shape.content_model}:{shape.content_layers}" + f":{shape.detail_layer}" * bool(shape.detail_layer)
     return FeatureCache(folder, name, encoder, places)
@@ -59,31 +58,26 @@ def _speakers(recipe: Recipe, root: Path, folders: Iterable[str | None]) -> dict
 
 def _chosen(recipe: Recipe, root: Path) -> dict[str, list[Path]]:
     found = _speakers(recipe, root, [recipe.data.voices, *recipe.data.more_voices])
+    chosen = {}
     for voice in recipe.voices:
         if (folder := spelt_as_in(voice.id, found)) not in found:
             raise VoiceGradError(f"The recipe's voice {voice.id!r} is not in the corpus, which has {', '.join(found)}.")
-        found[voice.id] = found[folder]
-    return {voice.id: found[voice.id][voice.first - 1 : voice.last] for voice in recipe.voices} or found
-
-
-def _other_sessions(recipe: Recipe, voices: dict[str, list[Path]]) -> dict[Path, int]:
-    """A number for each file that is not from its voice's chosen session."""
-    numbers: dict[tuple[str, str], int] = {}
-    sessions = {}
-    for voice in (voice for voice in recipe.voices if voice.session):
-        if voice.session not in (known := sorted(set(map(session_of, voices[voice.id])))):
+        if voice.session and voice.session not in (known := sorted(set(map(session_of, found[folder])))):
             raise VoiceGradError(f"The voice {voice.id!r} has no session {voice.session!r}, only {', '.join(known)}.")
-        for file in voices[voice.id]:
-            if session_of(file) != voice.session:
-                sessions[file] = numbers.setdefault((voice.id, session_of(file)), len(numbers) + 1)
-    return sessions
+        files = [file for file in found[folder] if voice.session in (None, session_of(file))]
+        chosen[voice.id] = files[voice.first - 1 : voice.last]
+    return chosen or found
 
 
-def own_recordings(recipe: Recipe, root: Path) -> list[list[Path]]:
-    """Each voice's, from the session whose sound it has."""
-    voices = _chosen(recipe, root)
-    others = _other_sessions(recipe, voices)
-    return [[file for file in files if file not in others] or files for files in voices.values()]
+def _background(recipe: Recipe, root: Path) -> list[tuple[list[Path], bool]]:
+    """Each one's clips, and whether the vocoder learns from them. A session counts as a speaker of its own."""
+    data, found = recipe.data, []
+    for folders, patterns in (([data.background], ("*",)), (data.crowd, data.vocoded)):
+        for name, files in _speakers(recipe, root, folders).items():
+            vocoded, used = any(fnmatchcase(name, each) for each in patterns), files[: data.most_clips]
+            for session in dict.fromkeys(map(session_of, used)) if len(files) >= data.fewest_clips else ():
+                found.append(([file for file in used if session_of(file) == session], vocoded))
+    return found
 
 
 def _extract(get: Callable[..., Clip], jobs: Sequence[Job], processes: Processes) -> dict[Job, Clip]:
@@ -131,18 +125,13 @@ def _full_band(recipe: Recipe, root: Path, cache: FeatureCache, processes: Proce
     return [clips[job] for job in sorted(clips)]
 
 
-def with_plain_content(
-    data: TrainingData, cache: FeatureCache, processes: Processes, wanted: Callable[[Clip], bool] = lambda clip: True
-) -> TrainingData:
-    clips = [clip for clips in data.voices + data.background for clip in clips if wanted(clip)]
-    for clip in tqdm(clips[processes.rank :: processes.count], "content", disable=None if processes.leads else True):
-        cache.with_plain(clip)
+def with_glottal_phase(data: TrainingData, cache: FeatureCache, processes: Processes) -> TrainingData:
+    """The clips that the vocoder learns from."""
+    clips = [clip for clips in data.speakers for clip in clips if clip.vocoded]
+    for clip in tqdm(clips[processes.rank :: processes.count], "pulses", disable=None if processes.leads else True):
+        cache.with_glottal_phase(clip)
     processes.wait()
-    voices, background = (
-        [[cache.with_plain(clip) if wanted(clip) else clip for clip in clips] for clips in group]
-        for group in (data.voices, data.background)
-    )
-    return replace(data, voices=voices, background=background)
+    return data.map(lambda clip: cache.with_glottal_phase(clip) if clip.vocoded else None)
 
 
 def prepare(recipe: Recipe, root: Path, cache: FeatureCache, processes: Processes) -> tuple[list[str], TrainingData]:
@@ -152,24 +141,22 @@ def prepare(recipe: Recipe, root: Path, cache: FeatureCache, processes: Processe
         valid = find_speakers(root / data.valid, data.layout)
     else:
         valid = {name: [files.pop()] for name, files in list(voices.items())[:_VALID_CLIPS] if len(files) >= 10}
-    other = Treatment(data.background_views, data.own_view)
-    anyone = _speakers(recipe, root, data.crowd)
-    vocoded = [anyone.pop(name) for name in list(anyone) if any(fnmatchcase(name, each) for each in data.vocoded)]
-    if all(stage.kind in ("vocoder", "adversarial", *FROM_WAVES) for stage in recipe.stages) and recipe.keep_voices:
-        anyone = {}  # no stage would read their features
+    anyone = _background(recipe, root)
+    if recipe.keep_voices and recipe.kinds <= {"vocoder", "adversarial", *FROM_WAVES}:
+        anyone = [speaker for speaker in anyone if speaker[1]]  # no stage would read the others' features
     groups = [
         [_jobs(files, Treatment(data.views, data.own_view), data) for files in voices.values()],
-        [_jobs(files, other, data) for files in [*_speakers(recipe, root, [data.background]).values(), *vocoded]],
-        [_jobs(files, other._replace(crowd=True), data) for files in anyone.values()],
+        [_jobs(files, Treatment(data.background_views, data.own_view), data) for files, _ in anyone],
         [_jobs(valid.get(name, [])[: max(_VALID_CLIPS // len(voices), 1)], Treatment(1), Data()) for name in voices],
     ]
-    sessions = _other_sessions(recipe, voices)
     wanted = _some([job for group in groups[:-1] for jobs in group for job in jobs], root, data)
     clips = _extract(cache.get, wanted + [job for jobs in groups[-1] for job in jobs], processes)
-    own, background, crowd, held_out = (
-        [[replace(clips[job], session=sessions.get(job[0], 0)) for job in jobs if job in clips] for jobs in group]
-        for group in groups
-    )
+    own, background, held_out = ([[clips[job] for job in jobs if job in clips] for jobs in group] for group in groups)
+    others = [
+        [replace(clip, vocoded=vocoded) for clip in usable]
+        for usable, (_, vocoded) in zip(background, anyone, strict=True)
+        if spoken(usable)
+    ]
     if empty := [name for name, usable in zip(voices, own, strict=True) if not spoken(usable)]:
         raise VoiceGradError(f"There is no usable recording of {', '.join(map(repr, empty))}.")
     watched = [(clip, speaker) for speaker, usable in enumerate(held_out) for clip in usable][:_VALID_CLIPS]
@@ -177,5 +164,5 @@ def prepare(recipe: Recipe, root: Path, cache: FeatureCache, processes: Processe
         print(
             "There are too few recordings to hold any out, so validation uses one that is trained on.", file=sys.stderr
         )
-    others, full_band = list(filter(None, background + crowd)), _full_band(recipe, root, cache, processes)
+    full_band = _full_band(recipe, root, cache, processes)
     return list(voices), TrainingData(own, others, watched or [(own[0][0], 0)], cache.places, full_band)

@@ -1,15 +1,19 @@
 """`voicegrad-train evaluate`: which reports to make, and where they go."""
 
 import argparse
+import json
+import os
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 from voicegrad_hub import VoiceGrad, VoiceGradError
 from voicegrad_hub.hub.locating import locate
+from voicegrad_hub.support.files import replacing
 from voicegrad_hub.support.text import spelt_as_in
 
-from . import background, full_band, learned, paper, reports, turns
-from .figures import Report, for_card
+from . import background, full_band, learned, new_voices, paper, reports, turns
+from .figures import Report, for_card, of_each_clip
 from .material import Material
 from .record import record, weights_in
 from .trials import FIGURES, Evaluator, Request, parallel_trials
@@ -30,6 +34,8 @@ FOR_THE_CARD: Reports = {
 OTHERS: Reports = {
     "references": learned.references,
     "voice-files": learned.voice_files,
+    "new-voices": new_voices.new_voices,
+    "formants": new_voices.formants,
     "vocoder": learned.vocoder,
     "singing": reports.singing,
     "background": background.background,
@@ -40,19 +46,32 @@ OTHERS: Reports = {
     "controls": reports.controls,
 }
 _PICTURES = {"levels": ("journey.png", "levels.png"), "top-band": ("top-band.png",)}
+_SETTINGS = "sampler start_level bnf steps temperature guidance intonation pitch_shift formant_shift".split()
 _LIVE = FOR_THE_CARD.keys() - {"parallel"}
 
 
-def _check(arguments: argparse.Namespace) -> None:
+def _check(arguments: argparse.Namespace, settings: dict[str, Any]) -> None:
     if not arguments.corpus and not arguments.sources:
         raise VoiceGradError("Give --sources, a folder of recordings, or --corpus.")
-    for option in ("corpus", "sources", "references"):
+    for option in ("corpus", "sources", "references", "converted"):
         if (folder := getattr(arguments, option)) and not folder.is_dir():
             raise VoiceGradError(f"--{option} must be a folder, and {folder} is not one.")
     if arguments.record and arguments.model and not Path(arguments.model).is_dir():
         raise VoiceGradError("--record writes into the checkpoint, so --model must be a folder.")
     if arguments.live and not set(arguments.reports or ()) <= _LIVE:
         raise VoiceGradError(f"With --live, the reports are {', '.join(sorted(_LIVE))}.")
+    if settings and (arguments.record or arguments.live or not set(arguments.reports or ()) <= FOR_THE_CARD.keys()):
+        raise VoiceGradError(
+            f"A conversion's settings go with the reports {', '.join(FOR_THE_CARD)}, and not with --live or --record."
+        )
+    if arguments.converted and (settings or arguments.record or arguments.live or arguments.reports):
+        raise VoiceGradError(
+            "--converted scores files that exist, so it takes no settings, --reports, --live or --record."
+        )
+    if arguments.json and os.path.lexists(arguments.json) and not arguments.overwrite:
+        raise VoiceGradError(f"{arguments.json} exists already. Pass --overwrite to replace it.")
+    if arguments.json and not arguments.json.parent.is_dir():
+        raise VoiceGradError(f"Cannot write {arguments.json}: its folder does not exist.")
     if not arguments.verifier and {"identity", "leak"} & set(arguments.figures or ()):
         raise VoiceGradError("Identity and leak need --verifier.")
     for file in (arguments.pictures / name for report in arguments.reports or () for name in _PICTURES.get(report, ())):
@@ -70,16 +89,18 @@ def _default_reports(material: Material, targets: list[str], live: bool) -> list
 
 
 def evaluate(arguments: argparse.Namespace) -> None:
-    _check(arguments)
+    settings = {name: value for name in _SETTINGS if (value := getattr(arguments, name)) is not None}
+    _check(arguments, settings)
     panel = Panel(arguments.cache, Verifier(arguments.verifier) if arguments.verifier else None)
     weights = weights_in(locate(arguments.model)) if arguments.record else ""
     model = VoiceGrad.from_pretrained(arguments.model, device="auto", precision=arguments.precision)
     targets = list(dict.fromkeys(spelt_as_in(name, model.speakers) for name in arguments.speakers or model.speakers))
-    if unknown := [target for target in targets if target not in model.speakers]:
+    if unknown := [target for target in targets if target not in model.speakers and not arguments.converted]:
         raise VoiceGradError(f"There is no voice {unknown[0]!r}. The model has: {', '.join(model.speakers)}.")
     material = Material(arguments.corpus, arguments.sources, arguments.references, arguments.split)
-    evaluator = Evaluator(model, material, panel, arguments.figures or FIGURES, arguments.live)
-    wanted, limits = arguments.reports or _default_reports(material, targets, arguments.live), dict(arguments.limit)
+    evaluator = Evaluator(model, material, panel, arguments.figures or FIGURES, arguments.live, settings)
+    wanted = [] if arguments.converted else arguments.reports or _default_reports(material, targets, arguments.live)
+    limits = dict(arguments.limit)
     request = Request(targets, None, arguments.voices_per_clip, arguments.clips_per_voice, arguments.pictures)
 
     def make(name: str) -> Report:
@@ -97,3 +118,8 @@ def evaluate(arguments: argparse.Namespace) -> None:
     for name in OTHERS:
         if name in wanted:
             make(name)
+    if arguments.converted:
+        print(reports.another_systems(evaluator, request._replace(limit=limits.get("")), arguments.converted).text)
+    if arguments.json:
+        with replacing(arguments.json) as partial:
+            partial.write_text(json.dumps(of_each_clip(evaluator), indent=1), encoding="utf-8")

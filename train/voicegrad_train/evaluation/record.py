@@ -22,7 +22,7 @@ def _check_no_loss(old: Figures, new: Figures) -> None:
             f"{new.clips}. Check --voices-per-clip, --speakers and --limit, or add --allow-fewer."
         )
     lost = [key for key, value in asdict(new).items() if value is None and getattr(old, key) is not None]
-    if lost := [key for key in lost if "dnsmos" not in key]:  # which no card shows
+    if lost := [key for key in lost if "dnsmos" not in key and key != "cer_margin"]:
         raise VoiceGradError(
             f"Nothing was recorded: the card's row {old.name!r} has {', '.join(lost)}, and the new one has not. "
             "Check --verifier and --figures, or add --allow-fewer."

@@ -1,14 +1,18 @@
 """Reports on the voices that a checkpoint offers."""
 
+import math
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 
 from voicegrad_hub import VoiceGradError
+from voicegrad_hub.audio.folders import find_recordings
 from voicegrad_hub.networks.config import Figures
 
 from .conditions import CHATTER, CONDITIONS, REAL_ROOM, ROOM, SUNG
-from .figures import Report, mean, notes, report, summarise, tabulate
+from .figures import Report, error_rates, mean, notes, report, summarise, tabulate
+from .material import evenly
 from .trials import LIKENESS, Evaluator, Outcome, Request, Trial, open_trials, parallel_trials
 
 _HARD = [condition for condition in CONDITIONS if condition not in (ROOM, SUNG)]
@@ -34,7 +38,7 @@ def parallel(evaluator: Evaluator, request: Request) -> Report:
     trials = sentences(evaluator, request)
     outcomes = evaluator.run("parallel", trials)
     groups = {evaluator.material.split: outcomes, **_by_target(outcomes, request)}
-    if "fast" in evaluator.model.samplers:
+    if "fast" in evaluator.model.samplers and not evaluator.settings:
         groups["with the target's intonation"] = evaluator.run("intonation", trials, intonation="target")
     return report("parallel", groups, evaluator.figures - {"dnsmos"})
 
@@ -96,6 +100,8 @@ def languages(evaluator: Evaluator, request: Request) -> Report:
     for key in ("mos", "source_mos", "cer_added", "source_cer", *LIKENESS):
         if values := [value for row in rows if (value := getattr(row, key)) is not None]:
             whole = replace(whole, **{key: mean(values)})  # type: ignore[arg-type]
+    if whole.cer_added is not None:
+        whole = replace(whole, cer_margin=error_rates(outcomes)["cer_margin"])
     return Report(tabulate("languages", [whole, *rows], notes(outcomes, figures)), [whole])
 
 
@@ -133,3 +139,19 @@ def controls(evaluator: Evaluator, request: Request) -> Report:
             evaluator.outcome(trial, {trial.target: share, trial.speaker: 1 - share}) for trial in trials
         ]
     return Report(report("controls", groups, evaluator.figures & (LIKENESS | {"mos"})).text)
+
+
+def another_systems(evaluator: Evaluator, request: Request, folder: Path) -> Report:
+    """`folder` mirrors the sources, in any format: under a folder for each target, or else for a single one."""
+    root, outcomes = evaluator.material.strangers_folder, list[Outcome]()
+    made = {file.relative_to(folder).with_suffix(""): file for file in find_recordings(folder)}
+    tops = sorted({name.parts[0] for name in made if len(name.parts) > 1})
+    only = request.targets[0] if len(request.targets) == 1 else "the target"
+    for speaker, source in evenly(evaluator.material.strangers):
+        name = source.relative_to(root).with_suffix("")
+        for target, place in [(only, name), *((top, top / name) for top in tops)]:
+            if place in made and len(outcomes) < (request.limit or math.inf):
+                outcomes.append(evaluator.judged(Trial(source, speaker, target), evaluator.clip(made[place])))
+    if not outcomes:
+        raise VoiceGradError(f"No recording in {folder} is named as one in {root}.")
+    return Report(report("converted", {folder.resolve().name: outcomes}, evaluator.figures).text)

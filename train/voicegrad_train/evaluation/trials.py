@@ -3,7 +3,7 @@
 import os
 import warnings
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import permutations
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -15,7 +15,7 @@ from tqdm import tqdm
 from voicegrad_hub import VoiceGrad, VoiceGradError, VoiceGradWarning
 from voicegrad_hub.audio.mel import SAMPLE_RATE, Samples
 from voicegrad_hub.audio.reading import read
-from voicegrad_hub.networks.voices import LearnedVoice
+from voicegrad_hub.hub.voices import LearnedVoice
 
 from . import judges
 from .conditions import CHATTER, CONDITIONS, REAL_ROOM, through_a_real_room
@@ -60,6 +60,8 @@ class Outcome:
     converted: Judged
     target: RealVoice  # without clips, if there is no real speech of it
     reading: Judged | None = None
+    voice: str = "offered"  # or what else the target was
+    settings: dict[str, Any] = field(default_factory=dict)
 
     @property
     def similarity(self) -> float:
@@ -107,13 +109,21 @@ class Evaluator:
     """Reads each clip, learns each voice and makes each conversion once, whichever reports ask for it.
 
     `figures` are those of FIGURES that may be measured. With `live`, each clip goes through a new stream.
+    `settings` hold for every conversion whose report has none of its own.
     """
 
     def __init__(
-        self, model: VoiceGrad, material: Material, panel: Panel, figures: Collection[str] = FIGURES, live: bool = False
+        self,
+        model: VoiceGrad,
+        material: Material,
+        panel: Panel,
+        figures: Collection[str] = FIGURES,
+        live: bool = False,
+        settings: Mapping[str, Any] | None = None,
     ) -> None:
         self.model, self.material, self.panel, self.live = model, material, panel, live
         self.figures = frozenset(figures) - (set() if panel.verifier else {"identity", "leak"})
+        self.settings, self.outcomes = dict(settings or {}), list[Outcome]()
         self._clips: dict[Path, Judged] = {}
         self._cut_short: set[Path] = set()
         self._real_voices: dict[str, RealVoice] = {}
@@ -197,10 +207,18 @@ class Evaluator:
         **settings: Any,
     ) -> Outcome:
         """`voice` is what to convert into and `real` what to compare with, where they are not the trial's target."""
-        source, reading = self.source(trial), self.clip(trial.reading) if trial.reading else None
-        converted = self.convert(source, voice or trial.target, **settings)
-        target = real or self.real_voice(trial.target)
-        return Outcome(trial, self.text(trial.source), source, converted, target, reading)
+        settings = settings or self.settings
+        outcome = self.judged(trial, self.convert(self.source(trial), voice or trial.target, **settings), real)
+        outcome.voice, outcome.settings = (
+            "blend" if isinstance(voice, dict) else "learned or new" if voice else "offered",
+            settings,
+        )
+        return outcome
+
+    def judged(self, trial: Trial, converted: Judged, real: RealVoice | None = None) -> Outcome:
+        reading, target = self.clip(trial.reading) if trial.reading else None, real or self.real_voice(trial.target)
+        self.outcomes.append(Outcome(trial, self.text(trial.source), self.source(trial), converted, target, reading))
+        return self.outcomes[-1]
 
     def run(self, label: str, trials: list[Trial], **settings: Any) -> list[Outcome]:
         return [self.outcome(trial, **settings) for trial in tqdm(trials, label, leave=False, disable=None)]

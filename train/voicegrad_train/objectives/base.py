@@ -7,7 +7,7 @@ import torch
 from numpy.random import Generator
 from torch import Tensor, nn
 
-from voicegrad_hub.networks.bundle import Networks
+from voicegrad_hub.networks.models import Networks
 
 from ..corpus.batches import TrainingData
 from ..stages import Stage
@@ -18,7 +18,7 @@ Batch = TypeVar("Batch")
 class Objective(ABC, Generic[Batch]):
     def __init__(self, networks: Networks, data: TrainingData, stage: Stage) -> None:
         self.networks, self.data, self.stage = networks, data, stage
-        self.device = networks.pitch_range.device
+        self.device = networks.device
 
     @abstractmethod
     def parts(self) -> dict[str, nn.Module]:

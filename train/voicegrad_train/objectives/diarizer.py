@@ -1,7 +1,8 @@
-"""The speaker encoder that ships learns to tell people apart from a second or two, in one room too."""
+"""The diarizer learns to tell people apart from a second or two, in one room too."""
 
 import numpy as np
 import torch
+import torch.nn.functional as F
 from numpy.random import Generator
 from torch import Tensor, nn
 
@@ -11,10 +12,17 @@ from voicegrad_hub.audio.speech_level import standardise
 from ..corpus.places import convolve, mix
 from ..corpus.waves import Recordings, cut, excerpt
 from .base import Objective
-from .speaker_encoder import matching_loss
 
 _SPEEDS = (0.88, 1.0, 1.0, 1.13)  # at another speed, a speaker is somebody else
 _COLOURS = 8  # cosines across the bands, which make up a microphone
+_SHARPNESS = 15  # logits in a cosine of 1
+
+
+def matching_loss(embeddings: Tensor) -> Tensor:
+    """The two halves of (2 * speakers, width) hold the same speakers, and each row must pick out its twin."""
+    first, second = embeddings.chunk(2)
+    logits, own = _SHARPNESS * first @ second.T, torch.arange(len(first), device=first.device)
+    return (F.cross_entropy(logits, own) + F.cross_entropy(logits.T, own)) / 2
 
 
 class DiarizerObjective(Objective[Tensor]):

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from voicegrad_hub.audio.mel import N_MELS
 from voicegrad_hub.networks.layers import Block, normalise
-from voicegrad_hub.networks.speakers import VOICE_WIDTH
+from voicegrad_hub.networks.voices import CODE_WIDTH
 
 _WIDTH = 160
 
@@ -51,7 +51,7 @@ class MelDiscriminator(nn.Module):
     def __init__(self) -> None:
         super().__init__()
         self.inlet = nn.Linear(2 * N_MELS, _WIDTH)
-        self.voice = nn.Linear(VOICE_WIDTH, _WIDTH, bias=False)
+        self.voice = nn.Linear(CODE_WIDTH, _WIDTH, bias=False)
         self.blocks = nn.ModuleList(Block(_WIDTH, 7) for _ in range(3))
         self.outlet = nn.Linear(_WIDTH, 1)
 
@@ -60,6 +60,6 @@ class MelDiscriminator(nn.Module):
         x = self.inlet(torch.cat([mel + 2.3, change], dim=-1)).float() + self.voice(voice)[:, None]
         features = []
         for block in self.blocks:
-            x = block(x, None, None)
+            x = block(x)
             features.append(normalise(x))
         return self.outlet(features[-1]).float(), features

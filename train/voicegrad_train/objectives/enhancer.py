@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from voicegrad_hub.audio.mel import MEL_FLOOR, Samples, log_mel
 from voicegrad_hub.audio.speech_level import standardise
+from voicegrad_hub.networks.models import OurNetworks
 
 from ..corpus import augment
 from ..corpus.batches import Crop
@@ -27,9 +28,11 @@ def _depth(crop: Crop) -> float:
 class MelEnhancerObjective(Objective[Tensor]):
     """A microphone's colour is part of a voice, so both mels of a pair have the same."""
 
+    networks: OurNetworks
+
     def parts(self) -> dict[str, nn.Module]:
-        assert self.networks.cleaner
-        return {"cleaner": self.networks.cleaner}
+        assert self.networks.enhancer
+        return {"enhancer": self.networks.enhancer}
 
     def _in_a_place(self, wave: Samples, rng: Generator) -> Samples:
         places, dry = self.data.places, rng.random() < 0.15
@@ -59,7 +62,7 @@ class MelEnhancerObjective(Objective[Tensor]):
     def losses(self, batch: Tensor, rng: Generator, step: int) -> dict[str, Tensor]:
         """A voice is learned from what holds over many frames, so the mean error counts again."""
         heard, clean = batch
-        error = self.parts()["cleaner"](heard) - clean
+        error = self.parts()["enhancer"](heard) - clean
         weight = (clean.amax(-1, keepdim=True) + 2.6).clamp(0.2, 1)  # pauses count for little
         return {
             "bands": 3 * (error * weight).abs().mean(),

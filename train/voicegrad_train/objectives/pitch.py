@@ -7,7 +7,7 @@ from numpy.random import Generator
 from torch import Tensor, nn
 
 from voicegrad_hub.audio.mel import HOP, mel_from_magnitude, power, stft
-from voicegrad_hub.networks.bundle import Networks
+from voicegrad_hub.networks.models import Networks
 from voicegrad_hub.networks.pitch import CLASS_STEPS, PitchTracker, to_scale
 
 from ..corpus import augment

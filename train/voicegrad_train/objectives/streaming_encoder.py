@@ -9,8 +9,8 @@ from numpy.random import Generator
 from torch import Tensor, nn
 
 from voicegrad_hub.audio.mel import HOP, Samples, log_mel
-from voicegrad_hub.networks.bundle import Networks
-from voicegrad_hub.networks.streaming_encoder import LOOKAHEAD, Heard, Sound, sound
+from voicegrad_hub.networks.models import OurNetworks
+from voicegrad_hub.networks.streaming_encoder import LOOKAHEAD, Sound, sound
 
 from ..corpus import augment
 from ..corpus.batches import Crop, TrainingData, stack
@@ -35,8 +35,7 @@ class Overheard(NamedTuple):
     voicing: Tensor
     speech: Tensor
     known: Tensor  # 0 where there is no recording, and so no content
-    mel: Tensor  # this and the next are of the speech alone
-    wave: Tensor
+    mel: Tensor  # of the speech alone
 
 
 def late(x: Tensor, frames: int) -> Tensor:
@@ -44,13 +43,16 @@ def late(x: Tensor, frames: int) -> Tensor:
     return x[:, : x.shape[1] - frames]
 
 
-class StreamingEncoderLosses(Objective[Batch]):
-    stage: ListenerStage
+class StreamObjective(Objective[Batch]):
+    """What both of the stream's stages hear."""
 
-    def __init__(self, networks: Networks, data: TrainingData, stage: ListenerStage) -> None:
+    stage: ListenerStage
+    networks: OurNetworks
+
+    def __init__(self, networks: OurNetworks, data: TrainingData, stage: ListenerStage) -> None:
         super().__init__(networks, data, stage)
-        assert networks.listener
-        self.listener, self.teacher = networks.listener, networks.acoustic
+        assert networks.streaming_encoder
+        self.encoder, self.teacher = networks.streaming_encoder, networks.acoustic
 
     def overhear(self, rng: Generator) -> Overheard:
         stage = self.stage
@@ -78,7 +80,7 @@ class StreamingEncoderLosses(Objective[Batch]):
         known = (at >= 0) & (at <= len(f0) - 1) & bool(rng.random() >= _EMPTY)
         below, share = at.long().clamp(0, len(f0) - 1), at % 1
         above = (below + 1).clamp_max(len(f0) - 1)
-        (content,) = crop.clip.least_altered.load(["content0"], first + int(below[0]), first + int(above[-1]) + 1)
+        (content,) = crop.clip.load(["content0"], first + int(below[0]), first + int(above[-1]) + 1)
         content = content[below - below[0]].lerp(content[above - below[0]], share[:, None])
         f0, voicing, peak = (curve[below].lerp(curve[above], share) for curve in (f0, voicing, mel.amax(-1)))
         voicing = voicing * known
@@ -91,13 +93,23 @@ class StreamingEncoderLosses(Objective[Batch]):
         heard = sound(torch.from_numpy(picked_up(spoken, rng, self.data.places, behind))[None], {})
         clean = torch.from_numpy(spoken[lead * HOP :])
         truth = content, f0 * speed, voicing, speech.float(), known.float(), log_mel(clean)[:frames]
-        return [*(part[0, lead:] for part in heard), *truth, clean.view(frames, HOP)]
+        return [*(part[0, lead:] for part in heard), *truth]
 
-    def listen(self, batch: Overheard) -> tuple[Heard, Tensor, dict[str, Tensor]]:
-        """What the encoder hears, the content that it should have heard, and its losses."""
-        heard = self.listener(Sound(batch.timbre, batch.harmonics), {})
+
+class StreamingEncoderObjective(StreamObjective[Overheard]):
+    def parts(self) -> dict[str, nn.Module]:
+        return {"streaming_encoder": self.encoder}
+
+    def imitate(self) -> None:
+        self.encoder.imitate(self.networks.tracker)
+
+    def draw(self, rng: Generator) -> Overheard:
+        return self.overhear(rng)
+
+    def losses(self, batch: Overheard, rng: Generator, step: int) -> dict[str, Tensor]:
+        heard = self.encoder(Sound(batch.timbre, batch.harmonics), {})
         with torch.no_grad():
-            wanted = self.teacher.content_inlets(batch.content).float()
+            wanted = self.teacher.inlets(batch.content).float()
         content, classes, voiced, speech = (part[:, LOOKAHEAD:] for part in heard)
         target, f0, voicing, spoken, known = (late(part, LOOKAHEAD) for part in (wanted, *batch[3:7]))
         weight = known * (0.3 + 0.7 * F.max_pool1d(spoken, 7, 1, 3))
@@ -105,19 +117,4 @@ class StreamingEncoderLosses(Objective[Batch]):
         losses = {"content": 4 * (error * weight).sum() / weight.sum().clamp_min(1)}
         losses |= pitch_losses(classes, voiced, f0, voicing)
         losses["pitch"] = 0.3 * losses["pitch"]
-        losses["speech"] = 0.5 * F.binary_cross_entropy_with_logits(speech, spoken)
-        return heard, wanted, losses
-
-
-class StreamingEncoderObjective(StreamingEncoderLosses[Overheard]):
-    def parts(self) -> dict[str, nn.Module]:
-        return {"listener": self.listener}
-
-    def imitate(self) -> None:
-        self.listener.imitate(self.networks.tracker)
-
-    def draw(self, rng: Generator) -> Overheard:
-        return self.overhear(rng)
-
-    def losses(self, batch: Overheard, rng: Generator, step: int) -> dict[str, Tensor]:
-        return self.listen(batch)[2]
+        return losses | {"speech": 0.5 * F.binary_cross_entropy_with_logits(speech, spoken)}

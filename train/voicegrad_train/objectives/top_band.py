@@ -5,7 +5,7 @@ import torch
 from numpy.random import Generator
 from torch import Tensor, nn
 
-from voicegrad_hub.networks.bundle import Networks
+from voicegrad_hub.networks.models import Networks, OurNetworks
 from voicegrad_hub.networks.top_band import BANDS, HEARD
 
 from ..corpus.batches import Pool, TrainingData
@@ -31,10 +31,10 @@ class TopBandObjective(Objective[Tensor]):
         super().__init__(networks, data, stage)
         assert networks.top_band
         self.network, self.pool = networks.top_band, Pool([data.full_band])
+        self.live = networks.live_top_band if isinstance(networks, OurNetworks) else None
 
     def parts(self) -> dict[str, nn.Module]:
-        live = self.networks.live_top_band
-        return {"top_band": self.network, **({"live_top_band": live} if live else {})}
+        return {"top_band": self.network, **({"live_top_band": self.live} if self.live else {})}
 
     def draw(self, rng: Generator) -> Tensor:
         return torch.stack([self._example(rng) for _ in range(self.stage.batch)]).to(self.device)
@@ -56,8 +56,8 @@ class TopBandObjective(Objective[Tensor]):
         # Most of the band's energy is in a few hissing frames.
         weight = known * (1 + 2 * (heard[..., -8:].mean(-1) > heard[..., :8].mean(-1))[..., None])
         guesses = {"levels": self.network.levels(heard)}
-        if self.networks.live_top_band:
-            guesses["live_levels"] = self.networks.live_top_band.levels(heard, {})
+        if self.live:
+            guesses["live_levels"] = self.live.levels(heard, {})
         errors = {name: guess - top.nan_to_num() for name, guess in guesses.items()}
         # The median of a level lies under its mean power, so too little costs more than too much.
         return {

@@ -1,8 +1,9 @@
-"""Training the vocoder: first on spectra alone, then against discriminators on the score network's mels."""
+"""Training the vocoder: first on spectra alone, then against discriminators on the acoustic model's mels."""
 
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
 import torch
 import torch.nn.functional as F
 from numpy.random import Generator
@@ -10,20 +11,20 @@ from safetensors.torch import save_file
 from torch import Tensor, nn
 
 from voicegrad_hub.audio.mel import HOP, MEL_FLOOR, N_FFT, mel_from_magnitude, power
-from voicegrad_hub.networks.bundle import Networks
-from voicegrad_hub.networks.speakers import VOICE_WIDTH
+from voicegrad_hub.audio.postfilter import postfilter
+from voicegrad_hub.networks.models import Networks, OurNetworks
+from voicegrad_hub.networks.pitch import Pitch
+from voicegrad_hub.networks.voices import CODE_WIDTH, Voice
 from voicegrad_hub.support.files import replacing
 
-from ..corpus.batches import Crop, TrainingData, speaker_weights, stack
+from ..corpus.batches import Crop, TrainingData, stack
 from ..corpus.cache import Clip
 from ..stages import AdversarialStage, VocoderStage
 from .base import Objective
 from .discriminator import Discriminator, MelDiscriminator
-from .prediction import by_reference, reconstruct
 
 SIZES = (N_FFT, 512, 128)
 _FLOOR = 1e-7  # power
-_FITTED = 0.4  # at most, of the way
 _NEPERS = 2.3  # in one unit of log10
 _MARGIN = N_FFT // 2 // HOP  # frames at each end of a crop that have no whole window
 
@@ -48,6 +49,17 @@ def _phase_error(made: Tensor, real: Tensor, voicing: Tensor) -> Tensor:
     agreement = (torch.view_as_real(made) * torch.view_as_real(real)).sum(-1) * (made_power * real_power).rsqrt()
     weight = real_power**0.25 * F.interpolate(voicing[:, None], made.shape[1])[:, 0, :, None]
     return ((1 - agreement) * weight).sum() / (weight.sum() + 1)
+
+
+@torch.no_grad()
+def reconstruct(networks: OurNetworks, clip: Clip, voice: Voice) -> Tensor:
+    """The log10 mel that the `fast` sampler makes from a clip's pitch and disguised content."""
+    whole = Crop(clip, 0, 0, clip.frames)
+    content, *pitch = stack(
+        [[whole.content(np.random.default_rng(0)), *whole.load(["f0", "voicing"])]], networks.device
+    )
+    predicted = networks.acoustic(voice, networks.acoustic.inlets(content), Pitch(*pitch))
+    return postfilter(networks.statistics.restore(predicted.mel[0]))
 
 
 class _Analysis:
@@ -77,9 +89,6 @@ Batch = tuple[list[Crop], list[Tensor]]
 class VocoderObjective(Objective[Batch]):
     stage: VocoderStage
 
-    def __init__(self, networks: Networks, data: TrainingData, stage: VocoderStage) -> None:
-        super().__init__(networks, data.where(lambda clip: not clip.crowd), stage)
-
     def parts(self) -> dict[str, nn.Module]:
         return {"vocoder": self.networks.vocoder}
 
@@ -89,7 +98,10 @@ class VocoderObjective(Objective[Batch]):
 
     def draw(self, rng: Generator) -> Batch:
         crops = [self.data.draw(rng, self.stage.frames, self.stage.background) for _ in range(self.stage.batch)]
-        return crops, stack([crop.load(["mel", "f0", "voicing", "phase", "wave"]) for crop in crops], self.device)
+        pulses = [crop._replace(clip=crop.clip.glottal or crop.clip).load(["phase", "wave"]) for crop in crops]
+        return crops, stack([crop.load(["mel", "f0", "voicing"]) for crop in crops], self.device) + stack(
+            pulses, self.device
+        )
 
     def attempt(self, batch: Batch, rng: Generator) -> Attempt:
         crops, (mel, f0, voicing, phase, wave) = batch
@@ -126,39 +138,24 @@ class AdversarialObjective(VocoderObjective):
     def parts(self) -> dict[str, nn.Module]:
         return {**super().parts(), "discriminators": self.discriminators}
 
-    @torch.no_grad()
-    def _voices(self, crops: list[Crop]) -> Tensor:
-        if not self.networks.has_acoustic_model:
-            return torch.zeros(len(crops), VOICE_WIDTH, device=self.device)
-        table = self.networks.speakers
-        return table.embed(
-            speaker_weights(table, [crop.speaker for crop in crops], [crop.clip.session for crop in crops])
-        )
+    def _codes(self, crops: list[Crop]) -> Tensor:
+        if not self.data.bank:
+            return torch.zeros(len(crops), CODE_WIDTH, device=self.device)
+        return self.data.voices_of(crops).code[:, :CODE_WIDTH].to(self.device)
 
-    def _prediction(self, clip: Clip, speaker: int, view: int) -> Clip:
-        """The score network's mel for a whole clip, computed once and kept on disk."""
-        file = self.scratch / f"{clip.file.stem}-{speaker}-{view}.safetensors"
-        if not file.exists():
+    def _predicted(self, crop: Crop) -> Tensor:
+        """The acoustic model's mel, which is computed once for the whole clip and kept on disk."""
+        if not (file := self.scratch / f"{crop.clip.file.stem}-{crop.speaker}.safetensors").exists():
+            assert isinstance(self.networks, OurNetworks)
             self.scratch.mkdir(parents=True, exist_ok=True)
-            by_ear = speaker >= len(self.data.voices)
-            mel = by_reference(self.networks, clip) if by_ear else reconstruct(self.networks, clip, speaker, view)
+            mel = reconstruct(self.networks, crop.clip, self.data.voices_of([crop]).to(self.device))
             with replacing(file) as partial:
                 save_file({"mel": mel.half().cpu().contiguous()}, partial)
-        return Clip(file, clip.frames, 0)
-
-    def _like_a_learned_voice(self, rng: Generator, crop: Crop, mel: Tensor) -> Tensor:
-        """`learn_voice` fits a speaker better than their code alone does, so this is nearer to the real mel."""
-        predicted = crop._replace(clip=self._prediction(crop.clip, crop.speaker, 0)).load(["mel"])[0].to(mel)
-        return predicted.lerp(mel.clamp_min(MEL_FLOOR), rng.uniform(0, _FITTED))
+        return crop._replace(clip=Clip(file, crop.clip.frames)).load(["mel"])[0]
 
     def input_mel(self, rng: Generator, crop: Crop, mel: Tensor) -> Tensor:
-        theirs = crop.speaker >= len(self.data.voices)
-        if theirs and self.stage.predicted_background and rng.random() < self.stage.predicted_background:
-            return self._like_a_learned_voice(rng, crop, mel)
-        if theirs or rng.random() >= self.stage.predicted:
-            return super().input_mel(rng, crop, mel)
-        prediction = self._prediction(crop.clip, crop.speaker, int(rng.integers(min(crop.clip.views, 2))))
-        return crop._replace(clip=prediction).load(["mel"])[0]
+        share = self.stage.predicted if crop.speaker < len(self.data.voices) else self.stage.predicted_background
+        return self._predicted(crop) if rng.random() < share else super().input_mel(rng, crop, mel)
 
     def losses(self, batch: Batch, rng: Generator, step: int) -> dict[str, Tensor]:
         losses, made, real, mel, crops = self.attempt(batch, rng)
@@ -169,7 +166,7 @@ class AdversarialObjective(VocoderObjective):
         turn = step % len(SIZES)
         verdicts = {
             "spectrum": [self.discriminators[turn](audio.logs[turn]) for audio in (made, real)],
-            "mel": [self.discriminators[-1](audio.mel, self._voices(crops)) for audio in (made, real)],
+            "mel": [self.discriminators[-1](audio.mel, self._codes(crops)) for audio in (made, real)],
         }
         weights = {"spectrum": self.stage.adversarial_weight, "mel": self.stage.mel_adversarial_weight}
         for name, ((made_score, made_features), (real_score, real_features)) in verdicts.items():

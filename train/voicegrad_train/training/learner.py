@@ -13,9 +13,10 @@ from ..stages import Stage
 from .muon import muon
 
 
-def _optimisers(part: nn.Module, stage: Stage, processes: Processes | None) -> list[torch.optim.Optimizer]:
+def _optimisers(
+    part: nn.Module, learning: dict[str, nn.Parameter], stage: Stage, processes: Processes | None
+) -> list[torch.optim.Optimizer]:
     rate, decay = stage.learning_rate, stage.weight_decay
-    learning = {name: weight for name, weight in part.named_parameters() if weight.requires_grad}
     if stage.optimiser == "adam":
         return [torch.optim.Adam(learning.values(), rate, fused=True)]
     # Muon is for the blocks' matrices, and for inlets whose inputs are far from white. The rest stay with AdamW.
@@ -40,9 +41,16 @@ def _optimisers(part: nn.Module, stage: Stage, processes: Processes | None) -> l
 class Learner:
     def __init__(self, parts: dict[str, nn.Module], stage: Stage, processes: Processes | None = None) -> None:
         self.parts, self.stage, self.step = nn.ModuleDict(parts), stage, 0
-        owned = [(name, optimiser) for name, part in parts.items() for optimiser in _optimisers(part, stage, processes)]
-        self.optimisers = [optimiser for _, optimiser in owned]
-        self._paces = [stage.pace(name) for name, _ in owned]
+        self.optimisers, self._paces = list[torch.optim.Optimizer](), list[float]()
+        for name, part in parts.items():
+            by_pace: dict[float, dict[str, nn.Parameter]] = defaultdict(dict)
+            for key, weight in part.named_parameters(name):
+                by_pace[stage.pace(key)][key] = weight
+                weight.requires_grad_(stage.pace(key) > 0)
+            for pace, learning in by_pace.items():
+                made = _optimisers(part, learning, stage, processes) if pace else []
+                self.optimisers += made
+                self._paces += [pace] * len(made)
         self.average = {name: weight.clone() for name, weight in self.parts.state_dict().items()}
 
     def gradients(self) -> list[Tensor]:
@@ -66,7 +74,7 @@ class Learner:
             optimiser.zero_grad()
         self.step += 1
         decay = min(self.stage.average, self.step / (self.step + 9))
-        for name, weight in self.parts.state_dict(keep_vars=True).items():  # by their stored names
+        for name, weight in self.parts.state_dict(keep_vars=True).items():
             if isinstance(weight, nn.Parameter):
                 self.average[name].lerp_(weight, 1 - decay)
         return True

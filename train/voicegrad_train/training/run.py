@@ -1,7 +1,7 @@
 """A training run's folder. Every file appears whole or not at all, so the run can be killed at any moment.
 
 run.json                  the format, and the settings that may not change while the run lasts
-start.safetensors         the weights before the first stage
+initial.safetensors       the weights before the first stage
 STAGE/settings.json       the stage as it was begun
 STAGE/state.safetensors   weights, their average and the optimisers, while the stage is unfinished
 STAGE/result.safetensors  the averaged weights of the parts that it trained
@@ -15,15 +15,15 @@ from typing import Any
 from safetensors.torch import save
 from torch import Tensor
 
+from voicegrad_hub.formats.checkpoints import parse_shape
 from voicegrad_hub.hub.checkpoint import read_tensors
 from voicegrad_hub.networks.config import Architecture, read_json
 from voicegrad_hub.support.errors import VoiceGradError
 from voicegrad_hub.support.files import replacing
-from voicegrad_hub.support.validation import parse
 
 from ..stages import Stage
 
-RUN_FORMAT = 3
+RUN_FORMAT = 4
 
 
 def write_tensors(path: Path, tensors: dict[str, Tensor]) -> None:
@@ -31,15 +31,28 @@ def write_tensors(path: Path, tensors: dict[str, Tensor]) -> None:
         partial.write_bytes(save({name: tensor.detach().cpu().contiguous() for name, tensor in tensors.items()}))
 
 
-def _write_json(path: Path, table: dict[str, Any]) -> None:
+def write_json(path: Path, table: dict[str, Any]) -> None:
     path.parent.mkdir(parents=True, exist_ok=True)
     with replacing(path, durable=True) as partial:
         partial.write_text(json.dumps(table, indent=2), encoding="utf-8")
 
 
+def saved_weights(stages: list[Path]) -> dict[str, Tensor]:
+    """What these stages' folders hold, in turn. An unfinished one gives its last saved average."""
+    weights: dict[str, Tensor] = {}
+    for folder in stages:
+        if (result := folder / "result.safetensors").exists():
+            weights |= read_tensors(result)
+        elif (state := folder / "state.safetensors").exists():
+            saved = read_tensors(state)
+            weights |= {key.removeprefix("average/"): x for key, x in saved.items() if key.startswith("average/")}
+    return weights
+
+
 class Run:
     def __init__(self, folder: Path) -> None:
-        self.folder, self.start = folder, folder / "start.safetensors"
+        self.folder, self.start = folder, folder / "initial.safetensors"
+        self.settings = folder / "run.json"
 
     def state(self, stage: Stage) -> Path:
         return self.folder / stage.name / "state.safetensors"
@@ -47,31 +60,35 @@ class Run:
     def result(self, stage: Stage) -> Path:
         return self.folder / stage.name / "result.safetensors"
 
+    def scratch(self, stage: Stage) -> Path:
+        return self.folder / stage.name / "predicted"
+
     def has_saved(self, stage: Stage) -> bool:
         return self.state(stage).exists() or self.result(stage).exists()
 
     def begin(self, settings: dict[str, Any]) -> None:
-        self.check_settings(settings)
-        _write_json(self.folder / "run.json", {**self._recorded(), "format_version": RUN_FORMAT, **settings})
+        self.check_settings({key: value for key, value in settings.items() if key != "model"})
+        write_json(self.settings, {**self._recorded(), "format_version": RUN_FORMAT, **settings})
 
     def _recorded(self) -> dict[str, Any]:
-        if not (file := self.folder / "run.json").exists():
+        if not self.settings.exists():
             return {}
-        recorded: dict[str, Any] = read_json(file)
+        recorded: dict[str, Any] = read_json(self.settings)
         if recorded.get("format_version") not in range(1, RUN_FORMAT + 1):
             raise VoiceGradError(f"The run in {self.folder} has a format that is too new. Upgrade voicegrad-hub.")
-        if "model" in recorded:  # keys that were added since then have their defaults
-            recorded["model"] = asdict(parse(Architecture, recorded["model"]))
         return recorded
 
     def shape(self) -> Architecture | None:
         """That of the first weights, once there are any."""
         model = self._recorded().get("model")
-        return Architecture(**model) if model and self.start.exists() else None
+        return parse_shape(model) if model and self.start.exists() else None
+
+    def voices(self) -> list[str]:
+        return list(self._recorded().get("voices", []))
 
     def check_settings(self, settings: dict[str, Any]) -> None:
         """A run that has begun must still have these settings."""
-        recorded = self._recorded()
+        recorded = self._recorded() if self.start.exists() else {}
         if changed := [key for key, value in settings.items() if recorded.get(key, value) != value]:
             raise VoiceGradError(
                 f"The run in {self.folder} began with different {' and '.join(changed)}. Undo that, or train into "
@@ -92,19 +109,10 @@ class Run:
             )
 
     def begin_stage(self, stage: Stage) -> None:
-        _write_json(self.folder / stage.name / "settings.json", asdict(stage))
+        write_json(self.folder / stage.name / "settings.json", asdict(stage))
         for leftover in (self.folder / stage.name).glob(".*.partial"):
             leftover.unlink()
 
     def weights(self, stages: list[Stage]) -> dict[str, Tensor]:
-        """The weights as these stages leave them; an unfinished one gives its last saved average."""
-        weights = read_tensors(self.start)
-        for stage in stages:
-            if self.result(stage).exists():
-                weights |= read_tensors(self.result(stage))
-            elif self.state(stage).exists():
-                state = read_tensors(self.state(stage))
-                weights |= {
-                    key.removeprefix("average/"): value for key, value in state.items() if key.startswith("average/")
-                }
-        return weights
+        """As these stages leave them."""
+        return read_tensors(self.start) | saved_weights([self.folder / stage.name for stage in stages])

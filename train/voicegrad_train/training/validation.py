@@ -6,24 +6,23 @@ from torch import Tensor
 from torch.utils.tensorboard import SummaryWriter
 
 from voicegrad_hub.audio.mel import MEL_FLOOR, SAMPLE_RATE, log_mel
-from voicegrad_hub.networks.bundle import PAPER_SCHEDULES, Networks
+from voicegrad_hub.networks.models import PAPER_SCHEDULES, Networks, OurNetworks
+from voicegrad_hub.networks.voices import Voice
 
 from ..corpus.cache import Clip
-from ..objectives.prediction import own_voice, reconstruct
+from ..objectives.vocoder import reconstruct
 
 _SHOWN = 2  # clips
 
 
 @torch.no_grad()
-def _denoise(networks: Networks, clip: Clip, speaker: int, schedule_name: str, bnf: bool) -> Tensor:
+def _denoise(networks: Networks, clip: Clip, voice: Voice, schedule_name: str, bnf: bool) -> Tensor:
     """The clean mel that the network sees in a clip with about as much noise as signal."""
-    mel, content = (tensor[None].to(networks.pitch_range.device) for tensor in clip.load(["mel", "content0"]))
+    mel, content = (tensor[None].to(networks.device) for tensor in clip.load(["mel", "content0"]))
     schedule, level = PAPER_SCHEDULES[schedule_name], {"dpm": 10, "dsm": 2}[schedule_name]
     noise = torch.randn(mel.shape, generator=torch.Generator().manual_seed(0)).to(mel.device)
     x = schedule.signal(level) * networks.statistics.normalise(mel) + schedule.noise(level) * noise
-    score = networks.score.score(
-        schedule, own_voice(networks, speaker, clip), clip.frames, content if bnf else None, None
-    )
+    score = networks.score(schedule, voice, clip.frames, content if bnf else None, {})
     return networks.statistics.restore((x - schedule.noise(level) * score(x, level))[0] / schedule.signal(level))
 
 
@@ -34,10 +33,11 @@ def validate(
     """Mel errors are mean absolute differences in log10; the pitch error is in semitones."""
     rows = []
     for i, (clip, speaker) in enumerate(clips):
-        mel, f0, voicing = (tensor.to(networks.pitch_range.device) for tensor in clip.load(["mel", "f0", "voicing"]))
+        mel, f0, voicing = (tensor.to(networks.device) for tensor in clip.load(["mel", "f0", "voicing"]))
         mel = mel.clamp_min(MEL_FLOOR)
-        denoised = _denoise(networks, clip, speaker, schedule, bnf)
-        made = reconstruct(networks, clip, speaker) if networks.has_acoustic_model else denoised
+        voice = networks.voices.all.rows([speaker])
+        denoised = _denoise(networks, clip, voice, schedule, bnf)
+        made = reconstruct(networks, clip, voice) if isinstance(networks, OurNetworks) else denoised
         audio = networks.vocoder(torch.stack([mel, made]), f0.expand(2, -1), torch.Generator().manual_seed(0))
         rows.append(
             {

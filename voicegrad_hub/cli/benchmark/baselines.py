@@ -8,33 +8,34 @@ from torch import Tensor
 from torch.nn.utils import parametrize
 
 from ...audio.mel import log_mel
-from ...networks.unet import UNet
+from ...networks.unet import EMBEDDING, UNet
 from ...sampling.samplers import reverse_diffusion
 from ...sampling.schedules import CosineSchedule
 
 _PAPER_BNF_WIDTH = 144
 
 
-def paper_design(transformers: Any) -> Callable[[Tensor], Tensor]:
+def paper_design(transformers: Any, device: torch.device | None = None) -> Callable[[Tensor], Tensor]:
     """Eleven passes of the 512-wide U-Net, then HiFi-GAN V1. Its BNF extractor is not counted."""
     schedule = CosineSchedule()
-    network = UNet(4, schedule.levels, _PAPER_BNF_WIDTH, 512).eval()
+    network = UNet(schedule.levels, _PAPER_BNF_WIDTH, 512).to(device).eval()
     for layer in (*network.layers, *network.bnf):
         parametrize.remove_parametrizations(layer, "weight")
     config = transformers.SpeechT5HifiGanConfig(
         upsample_rates=[8, 8, 2, 2], upsample_kernel_sizes=[16, 16, 4, 4], normalize_before=False
     )
-    vocoder = transformers.SpeechT5HifiGan(config).eval()
+    vocoder = transformers.SpeechT5HifiGan(config).to(device).eval()
 
     def run(wave: Tensor) -> Tensor:
         mel = log_mel(wave)[None]
-        score = network.score(
-            schedule,
-            network.condition(torch.eye(4)[:1]),
-            mel.shape[1],
-            torch.randn(1, mel.shape[1], _PAPER_BNF_WIDTH),
-            None,
+        code, content = (
+            torch.randn(1, EMBEDDING, device=device),
+            torch.randn(1, mel.shape[1], _PAPER_BNF_WIDTH, device=device),
         )
+
+        def score(x: Tensor, level: int) -> Tensor:
+            return network(x, torch.tensor([level], device=device), code, content)
+
         *_, mel = reverse_diffusion(score, mel, schedule)
         return vocoder(mel)
 

@@ -1,15 +1,19 @@
-"""`--live`: a stream's load, delay and memory."""
+"""The load of a stream, and of its exported graph."""
 
+import json
 import time
+from pathlib import Path
 
 import numpy as np
 import soxr
 import torch
 
 from ...audio.mel import SAMPLE_RATE, Samples
+from ...export.folder import GRAPH, VOICES
 from ...model import VoiceGrad
 from ...networks.top_band import FULL_RATE
 from ...support.errors import VoiceGradError
+from ...support.optional import require
 from ...support.text import table
 from .measuring import SECONDS, in_new_process, machine, memory, speech
 
@@ -53,3 +57,26 @@ def benchmark_live(model: str | None, minutes: float) -> str:
     heading = f"Blocks of 20 ms at 48 kHz, with a latency of {1000 * latency:.1f} ms. {machine('float32', 1)}"
     columns = ["seconds", "share of real time", "99% of pushes (ms)", "longest (ms)", "delay (ms)", "memory"]
     return heading + "\n\n" + table(columns, rows)
+
+
+def benchmark_exported(folder: Path, rounds: int) -> str:
+    runtime = require("onnxruntime", "This benchmark")
+    if not (folder / GRAPH).is_file():
+        raise VoiceGradError(f"{folder} has no {GRAPH}. Make it with `voicegrad export`.")
+    options = runtime.SessionOptions()
+    options.intra_op_num_threads = 1
+    session = runtime.InferenceSession(folder / GRAPH, options, providers=["CPUExecutionProvider"])
+    step, size, _ = (each.shape[0] for each in session.get_inputs())
+    voice = np.fromfile(folder / next(iter(json.loads((folder / VOICES).read_bytes()).values())), "<f4")
+    wave, state, times = soxr.resample(speech(), SAMPLE_RATE, FULL_RATE), np.zeros(size, np.float32), []
+    for audio in np.resize(wave, (max(rounds, 1) * len(wave) // step, step)):
+        start = time.perf_counter()
+        _, state = session.run(None, {"audio": audio, "state": state, "voice": voice})
+        times.append(time.perf_counter() - start)
+    row = [
+        f"{np.mean(times) * FULL_RATE / step:.3f}",
+        *(f"{1000 * each:.1f}" for each in np.quantile(times, [0.5, 0.99])),
+        f"{(folder / GRAPH).stat().st_size / 1e6:.1f}",
+    ]
+    columns = ["share of real time", "a usual step (ms)", "99% of steps (ms)", "the graph (MB)"]
+    return f"ONNX Runtime {runtime.__version__}, on one thread.\n\n{table(columns, [row])}"

@@ -5,7 +5,7 @@ import platform
 import re
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
@@ -17,6 +17,7 @@ from ... import examples
 from ...audio.mel import SAMPLE_RATE, Samples
 from ...audio.reading import read
 from ...networks.cpu import number_format
+from ...support.errors import VoiceGradError
 
 SECONDS = 10
 
@@ -29,6 +30,15 @@ def seconds_for(work: Callable[[], object]) -> float:
     start = time.perf_counter()
     work()
     return time.perf_counter() - start
+
+
+@torch.inference_mode()
+def medians(works: Mapping[str, Callable[[], object]], rounds: int) -> dict[str, float]:
+    """Of the seconds that each takes. They take turns, so that a busy moment slows all alike."""
+    if rounds < 1:
+        raise VoiceGradError(f"rounds must be at least 1, not {rounds}.")
+    times = [[seconds_for(work) for work in works.values()] for _ in range(rounds + 1)]  # the first warms up
+    return dict(zip(works, np.median(times[1:], axis=0).tolist(), strict=True))
 
 
 def machine(precision: str, threads: int | None = None) -> str:

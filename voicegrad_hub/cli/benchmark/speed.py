@@ -1,6 +1,5 @@
-"""The time of a whole conversion, beside two baselines."""
+"""The time that conversions take: one beside two baselines, many short ones, and on another device."""
 
-import re
 import statistics
 import subprocess
 import sys
@@ -26,14 +25,13 @@ from ...conversion.analysis.loudness import Dynamics
 from ...conversion.engine import Engine
 from ...model import VoiceGrad
 from ...networks.top_band import FULL_RATE
-from ...support.errors import VoiceGradError
+from ...support.devices import pick_device
 from ...support.optional import require
 from ...support.text import table
-from . import baselines
-from .measuring import SECONDS, in_new_process, machine, seconds_for, speech
+from .baselines import knn_vc_design, paper_design
+from .measuring import SECONDS, in_new_process, machine, medians, seconds_for, speech
 from .memory import convert_file
 
-_PRODUCTS = re.compile(r"linear_pointwise|::(add|b)?mm$|convolution|conv\dd|attention")
 _STAGES = {
     "separator": (whole, "separate"),
     "pitch and loudness": (whole, "analyse"),
@@ -65,14 +63,6 @@ def _timed_stages() -> Iterator[dict[str, float]]:
         yield totals
 
 
-def _products_share(work: Callable[[], object]) -> float:
-    """The share of its time that it spends inside matrix products, convolutions and attention."""
-    with torch.profiler.profile(activities=[torch.profiler.ProfilerActivity.CPU]) as profile:
-        whole = seconds_for(work)
-    events = profile.key_averages()
-    return sum(each.self_cpu_time_total for each in events if _PRODUCTS.search(each.key)) / 1e6 / whole
-
-
 def _learning(converter: VoiceGrad, rounds: int) -> list[str]:
     if not converter.capabilities.learns_voices:
         return []
@@ -93,16 +83,11 @@ def _cold_start(model: str | None, speaker: str, source: Path, rounds: int) -> l
         [seconds_for(partial(subprocess.run, each, check=True, capture_output=True)) for each in commands.values()]
         for _ in range(rounds)
     ]
-    medians = np.median(times, axis=0)
-    return [
-        [name, f"{median:.2f}", f"{median / medians[0]:.2f}"] for name, median in zip(commands, medians, strict=True)
-    ]
+    usual = np.median(times, axis=0)
+    return [[name, f"{median:.2f}", f"{median / usual[0]:.2f}"] for name, median in zip(commands, usual, strict=True)]
 
 
 def benchmark(model: str | None, precision: str, rounds: int) -> str:
-    """Everything takes turns, so that a busy moment slows all alike. Figures are medians."""
-    if rounds < 1:
-        raise VoiceGradError(f"rounds must be at least 1, not {rounds}.")
     transformers = require("transformers", "The benchmark")
     converter, wave = VoiceGrad.from_pretrained(model, precision=precision), speech()
     speaker = converter.speakers[0]
@@ -113,19 +98,13 @@ def benchmark(model: str | None, precision: str, rounds: int) -> str:
     if converter.capabilities.top_band:
         ours[f"{converter.samplers[0]}, at 48 kHz"] = partial(ours[converter.samplers[0]], sample_rate=FULL_RATE)
     theirs: dict[str, Callable[[], object]] = {
-        "the paper's design": partial(baselines.paper_design(transformers), torch.from_numpy(wave)),
-        "kNN-VC's design": partial(baselines.knn_vc_design(transformers), torch.from_numpy(wave)),
+        "the paper's design": partial(paper_design(transformers), torch.from_numpy(wave)),
+        "kNN-VC's design": partial(knn_vc_design(transformers), torch.from_numpy(wave)),
     }
-    times: dict[str, list[float]] = defaultdict(list)
-    with torch.inference_mode():
-        for _ in range(rounds + 1):  # the first warms up
-            for name, work in {**theirs, **ours}.items():
-                times[name].append(seconds_for(work))
-    median = {name: statistics.median(each[1:]) for name, each in times.items()}
+    median = medians(theirs | ours, rounds)
     with _timed_stages() as stages:
         whole = sum(seconds_for(ours[converter.samplers[0]]) for _ in range(rounds))
     stages["reading and the rest"] = whole - sum(stages.values())
-    products = statistics.median(_products_share(ours[converter.samplers[0]]) for _ in range(rounds))
 
     with tempfile.TemporaryDirectory() as folder:
         soundfile.write(source := Path(folder, "in.wav"), wave, SAMPLE_RATE)
@@ -141,9 +120,49 @@ def benchmark(model: str | None, precision: str, rounds: int) -> str:
             table(["", "seconds", "× real time", "× the paper's", "× kNN-VC's"], ratios),
             "The two baselines are architectures with random weights, in float32, not trained models.",
             table(["stage", "ms"], [[name, f"{1000 * total / rounds:.1f}"] for name, total in stages.items()]),
-            f"The matrix products alone take {products:.0%} of the default conversion's time.",
             *_learning(converter, rounds),
             table(["from a cold start", "seconds", "× import torch"], cold),
             f"Peak memory of a process that converts this recording: {peak}.",
         ]
+    )
+
+
+_CLIPS, _CLIP_SECONDS = 100, 3
+
+
+def benchmark_folder(model: str | None, precision: str, device: str = "cpu") -> str:
+    converter, seconds = VoiceGrad.from_pretrained(model, precision=precision, device=device), _CLIPS * _CLIP_SECONDS
+    wave = np.resize(speech(), seconds * SAMPLE_RATE)
+    converter.convert((SAMPLE_RATE, speech()), converter.speakers[0], progress=False)
+
+    def convert(files: list[Path]) -> None:
+        for result in converter.convert_all(files, converter.speakers[0], progress=False):
+            result.save(files[0].with_name("out.wav"))
+
+    def rate(clips: int) -> float:
+        with tempfile.TemporaryDirectory() as folder:
+            files = [Path(folder, f"{i}.wav") for i in range(clips)]
+            for file, clip in zip(files, np.split(wave, clips), strict=True):
+                soundfile.write(file, clip, SAMPLE_RATE)
+            return seconds / seconds_for(partial(convert, files))
+
+    rates = {"one file": rate(1), f"{_CLIPS} clips": rate(_CLIPS)}
+    rows = [[name, f"{each:.1f}", f"{100 * each / rates['one file']:.0f}"] for name, each in rates.items()]
+    heading = f"{seconds} seconds of speech, file in to file out, on {device}. {machine(precision)}"
+    return heading + "\n\n" + table(["as", "× real time", "% of one file's rate"], rows)
+
+
+def benchmark_device(model: str | None, precision: str, device: str, rounds: int) -> str:
+    """Each result ends on the CPU, so no timing stops while the device is still at work."""
+    converter, wave = VoiceGrad.from_pretrained(model, precision=precision, device=device), speech()
+    paper = paper_design(require("transformers", "The benchmark"), on := pick_device(device))
+    works: dict[str, Callable[[], object]] = {"the paper's design": lambda: paper(torch.from_numpy(wave).to(on)).cpu()}
+    for name in converter.samplers:
+        works[name] = partial(
+            converter.convert, (SAMPLE_RATE, wave), converter.speakers[0], sampler=name, progress=False
+        )
+    rows = [[name, f"{seconds:.3f}", f"{seconds / SECONDS:.4f}"] for name, seconds in medians(works, rounds).items()]
+    heading = f"{SECONDS} seconds of speech on {on}. The paper gives a real-time factor of 0.0235 on a V100."
+    return "\n\n".join(
+        [heading, table(["", "seconds", "real-time factor"], rows), benchmark_folder(model, precision, device)]
     )

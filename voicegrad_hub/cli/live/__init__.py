@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 from ...support.errors import VoiceGradError
 from ...support.terminal import Commands, Parser, say
 from ...support.text import printable, spelt_as_in
+from ..options import add_shifts, add_speaker, speaker_of
 
 if TYPE_CHECKING:
     from ...audio.mel import Samples
@@ -52,15 +53,24 @@ def _live(arguments: argparse.Namespace) -> None:
         raise VoiceGradError("With - for a device, raw sound goes through a pipe or a file, and this is a terminal.")
     with redirect_stdout(sys.stderr):  # a library's chatter must not end up in piped audio
         model = VoiceGrad.from_pretrained(arguments.model)
-        voice = model.learn_voice(arguments.reference) if arguments.reference else arguments.speaker
+        voice = model.learn_voice(arguments.reference) if arguments.reference else speaker_of(model, arguments.speaker)
     torch.set_num_threads(1)  # a step is too small to share, and the call or game needs the other cores
-    stream = model.stream(voice, sample_rate=rate, pitch_shift=arguments.pitch_shift, seed=arguments.seed)
+    stream = model.stream(
+        voice,
+        sample_rate=rate,
+        pitch_shift=arguments.pitch_shift,
+        formant_shift=arguments.formant_shift,
+        seed=arguments.seed,
+    )
     model.stream(voice).flush()  # the first step is slow, and would be a dropout
 
-    voices = [(arguments.reference.stem, voice)] if arguments.reference else []
-    voices += [(id, id) for id in model.speakers]
+    voices: list[tuple[str, Any]] = [(id, id) for id in model.speakers]
+    if not isinstance(voice, str):
+        voices.insert(
+            0, ("blend" if isinstance(voice, dict) else Path(arguments.reference or arguments.speaker).stem, voice)
+        )
     first = model.speakers.index(spelt_as_in(voice, model.speakers)) if isinstance(voice, str) else 0
-    desk = Desk(stream, voices, first, arguments.pitch_shift, arguments.real_voice_key)
+    desk = Desk(stream, voices, first, arguments.pitch_shift, arguments.real_voice_key, arguments.formant_shift)
 
     microphone = None if piped_in else Microphone(arguments.input_device, rate)
     outputs = [] if piped_out else [arguments.output_device]
@@ -103,14 +113,7 @@ def _live(arguments: argparse.Namespace) -> None:
 
 def register(commands: Commands, model: Parser) -> None:
     live = commands.add_parser("live", parents=[model], help="speak, and be heard at once in another voice")
-    voice = live.add_mutually_exclusive_group(required=True)
-    voice.add_argument("--speaker", metavar="ID", help="the voice; `voicegrad speakers` lists them")
-    voice.add_argument(
-        "--reference",
-        type=Path,
-        metavar="CLIP",
-        help="or a .voice file, or ten seconds of someone who has agreed to it",
-    )
+    voice = add_speaker(live)
     voice.add_argument("--list-devices", action="store_true", help="list the sound devices, and stop")
     for kind in ("input", "output"):
         live.add_argument(
@@ -125,6 +128,6 @@ def register(commands: Commands, model: Parser) -> None:
     )
     live.add_argument("--real-voice-key", action="store_true", help="let the key r send your real voice")
     live.add_argument("--sample-rate", type=int, default=48_000, metavar="HZ", help="of both (default: 48000)")
-    live.add_argument("--pitch-shift", type=float, default=0.0, metavar="SEMITONES", help="from -12 to 12")
+    add_shifts(live)
     live.add_argument("--seed", type=int, metavar="N", help="the same seed gives the same audio")
     live.set_defaults(handler=_live)

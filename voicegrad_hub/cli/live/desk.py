@@ -17,11 +17,18 @@ _FADE = 0.01  # seconds
 
 class Desk:
     def __init__(
-        self, stream: "Stream", voices: list[tuple[str, Any]], chosen: int, pitch: float, real_voice_key: bool = False
+        self,
+        stream: "Stream",
+        voices: list[tuple[str, Any]],
+        chosen: int,
+        pitch: float,
+        real_voice_key: bool = False,
+        formants: float = 0.0,
     ) -> None:
         """`voices` are names, each with what `set_voice` takes."""
         self.stream, self.voices, self.chosen, self.pitch = stream, voices, chosen, pitch
         self.real_voice_key, self.muted, self.real = real_voice_key, False, False
+        self.formants = formants
         self._gains = {"heard": 1.0, "converted": 1.0, "real": 0.0}
 
     def keys(self) -> str:
@@ -34,7 +41,7 @@ class Desk:
         if key in _VOICE or key in _PITCH:
             self.chosen = (self.chosen + _VOICE.get(key, 0)) % len(self.voices)
             self.pitch = min(max(self.pitch + _PITCH.get(key, 0), -12), 12)
-            self.stream.set_voice(self.voices[self.chosen][1], pitch_shift=self.pitch)
+            self.stream.set_voice(self.voices[self.chosen][1], pitch_shift=self.pitch, formant_shift=self.formants)
 
     @property
     def exposed(self) -> bool:

@@ -13,6 +13,7 @@ from torch import Tensor
 from ...audio.mel import HOP, SAMPLE_RATE, Samples
 from ...audio.reading import read_timed
 from ...audio.sources import Source
+from ...hub.voice_file import holds_a_voice, read_voice
 from ...networks.pitch import Pitch
 from ...support.errors import AudioError, VoiceGradWarning
 from ..analysis.curves import widen
@@ -23,7 +24,6 @@ from ..engine import Engine
 from ..spans import Between, check_within, spans_of
 from .bandwidth_extension import extend
 from .faults import CLIPPED, NARROW, bandwidth, clipped_share
-from .voice_files import holds_a_voice, read_voice
 
 LEAST_SECONDS, MOST_SECONDS = 2, 90  # of speech
 SEARCHED_SECONDS = 600  # of a reference, from its start
@@ -118,8 +118,8 @@ def _speech_in(engine: Engine, wave: Samples, start: int) -> _Frames:
     recording = analyse(engine, separate(engine, wave).voice)
     mel = source_mel(recording)
     speech = talking(recording, mel)
-    cleaner = engine.networks.cleaner
-    clean = cleaner(mel[None].to(engine.device))[0].cpu() if cleaner else mel
+    enhancer = engine.ours.enhancer
+    clean = enhancer(mel[None].to(engine.device))[0].cpu() if enhancer else mel
     frames = torch.from_numpy(np.pad(recording.wave, (0, len(mel) * HOP - len(wave)))).view(-1, HOP)
     levelled = frames * torch.from_numpy(recording.gain).float()[:, None]
     flags = torch.from_numpy(recording.dynamics.voiced), torch.from_numpy(speech)

@@ -6,16 +6,16 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from ...audio.formants import shift_formants
 from ...audio.mel import HOP, SAMPLE_RATE
 from ...audio.resampling import Resampler
 from ...networks import streaming_decoder as decoder
 from ...networks import streaming_encoder as encoder
 from ...networks import top_band, vocoder
-from ...networks.bundle import Networks
 from ...networks.layers import Memory, delayed, with_past
-from ...networks.pitch import F0_MIN, Pitch, likeliest, pitch_input
-from ...networks.speakers import Conditioning
-from ...networks.streaming_decoder import in_the_voices_throat
+from ...networks.models import OurNetworks
+from ...networks.pitch import F0_MIN, Pitch, likeliest
+from ...networks.streaming_decoder import LiveVoice, in_the_voices_throat
 from .following import centred, follow_level, gate, levelled, melody
 
 _LAG = (encoder.LOOKAHEAD + decoder.LOOKAHEAD + 1) * HOP + vocoder.STEP + vocoder.LEAD  # samples
@@ -38,15 +38,18 @@ def resampled(wave: Tensor, resampler: Resampler, memory: Memory, stride: int = 
 class Converter(nn.Module):
     """All of a model's streams share one, and so does `voicegrad export`. Each stream's own state is its memory."""
 
-    def __init__(self, networks: Networks) -> None:
+    def __init__(self, networks: OurNetworks) -> None:
         super().__init__()
-        assert networks.listener and networks.talker
-        self.encoder, self.decoder, self.top_band = networks.listener, networks.talker, networks.live_top_band
+        assert networks.streaming_encoder and networks.streaming_decoder
+        self.encoder, self.decoder = networks.streaming_encoder, networks.streaming_decoder
         self.statistics, self.highest = networks.statistics, networks.tracker.highest
-        self.kernel = networks.kernel
+        self.head, self.top_band = networks.acoustic.head, networks.live_top_band
 
-    def forward(self, wave: Tensor, voice: Conditioning, shift: Tensor, memory: Memory, noise: Tensor) -> Tensor:
-        """One or two frames of samples at SAMPLE_RATE to as many. `shift` is in semitones, and `noise` as long."""
+    def forward(self, wave: Tensor, voice: LiveVoice, shifts: Tensor, memory: Memory, noise: Tensor) -> Tensor:
+        """One or two frames of samples at SAMPLE_RATE to as many. `noise` is as long.
+
+        `shifts` are those of the pitch and the formants, in semitones.
+        """
         wave = centred(wave, memory)
         means = memory.get("sums")
         sound = encoder.sound(wave[None], memory)
@@ -56,15 +59,13 @@ class Converter(nn.Module):
         moved, centre, held = melody(f0[0], certainty[0] > 0.5, (voicing * speech)[0] > 0.5, spread, memory)
         if means is not None:  # a held note would become the usual sound, which the encoder takes for the room's
             memory["sums"] = means.where(held & ~anew, memory["sums"])
-        f0 = (median * (moved + shift * (math.log(2) / 12)).exp()).clamp(F0_MIN, self.highest)[None]
-        hidden, mel = self.decoder(heard.content, pitch_input(Pitch(f0, voicing)), voice, memory)
+        f0 = (median * (moved + shifts[0] * (math.log(2) / 12)).exp()).clamp(F0_MIN, self.highest)[None]
+        hidden, mel = self.decoder(heard.content, Pitch(f0, voicing), voice, self.head, memory)
         source = delayed(memory, "source mel", sound.mel, encoder.LOOKAHEAD + decoder.LOOKAHEAD - 1)
         source = in_the_voices_throat(source, torch.where(centre > 0, median / centre.exp(), 1.0)[None])
-        mel = self.statistics.restore(mel)
-        if self.kernel and voice.kernel is not None:
-            mel = mel + self.kernel.step(hidden, self.kernel.weights(voice.kernel[0]), memory)
-        mel = self.decoder.diction(mel, source, hidden, memory)
-        made = self.vocode(mel, delayed(memory, "melody", f0, decoder.LOOKAHEAD), memory, noise)
+        mel = self.decoder.bypass(self.statistics.restore(mel), source, hidden, memory)
+        f0 = delayed(memory, "melody", f0, decoder.LOOKAHEAD)
+        made = self.vocode(shift_formants(mel[0], f0[0].clamp_min(F0_MIN), shifts[1])[None], f0, memory, noise)
 
         loud = encoder.recent_levels(memory)[-1] > encoder.running_level(memory).log10() - _SUNG
         speaking, singing = with_past(memory, "cues", torch.stack([speech, voicing * certainty], -1), 1)[0, -2:].T

@@ -7,21 +7,14 @@ from torch import Tensor, nn
 
 from ...audio.mel import HOP
 from ...networks.layers import Memory
-from ...networks.speakers import Conditioning
+from ...networks.streaming_decoder import LiveVoice
 from ...networks.top_band import NOISE
 from .converter import Converter
 
 
-def _varying(voice: Conditioning) -> dict[str, Tensor]:
-    parts = {"pitch_range": voice.pitch_range, "style": voice.style, "mean": voice.mean, "readout": voice.readout}
-    parts["gates"] = voice.adapter.gates if voice.adapter else None
-    parts["kernel"] = voice.kernel
-    return {name: part for name, part in parts.items() if part is not None}
-
-
-def flat_voice(voice: Conditioning, shift: float = 0.0) -> Tensor:
-    """Its first number is the pitch shift in semitones, and its second the median pitch in Hz."""
-    return torch.cat([torch.tensor([shift]).float(), *(part.flatten().float() for part in _varying(voice).values())])
+def flat_voice(voice: LiveVoice, pitch_shift: float = 0.0, formant_shift: float = 0.0) -> Tensor:
+    """Its first two numbers are the shifts, in semitones."""
+    return torch.cat([torch.tensor([pitch_shift, formant_shift]).float(), *(part.flatten().float() for part in voice)])
 
 
 def _parts(flat: Tensor, shapes: list[torch.Size]) -> list[Tensor]:
@@ -37,10 +30,9 @@ class FlatStep(nn.Module):
 
     ratio = 1  # of the rate of `audio` to SAMPLE_RATE
 
-    def __init__(self, converter: Converter, example: Conditioning, frames: int, wide: bool) -> None:
+    def __init__(self, converter: Converter, example: LiveVoice, frames: int, wide: bool) -> None:
         super().__init__()
         self.converter, self._example, self._wide = converter, example, wide
-        self._shapes = {name: part.shape for name, part in _varying(example).items()}
         self._noises = [frames * HOP, 2 * frames * NOISE * wide]
         self.size, self.noise_size = frames * HOP * self.ratio, sum(self._noises)
         memory: Memory = {}
@@ -53,11 +45,9 @@ class FlatStep(nn.Module):
         return audio, state, flat_voice(self._example), noise
 
     def _step(self, audio: Tensor, voice: Tensor, noise: Tensor, memory: Memory) -> Tensor:
-        parts = dict(zip(self._shapes, _parts(voice[1:], list(self._shapes.values())), strict=True))
-        adapter = self._example.adapter and self._example.adapter._replace(gates=parts.pop("gates"))
-        told = self._example._replace(**parts, adapter=adapter)
+        told = LiveVoice(*_parts(voice[2:], [part.shape for part in self._example]))
         breath, hiss = noise.split(self._noises)
-        wave = self.converter(audio, told, voice[0], memory, breath)
+        wave = self.converter(audio, told, voice[:2], memory, breath)
         return self.converter.widen(wave, memory, hiss) if self._wide else wave
 
     def forward(

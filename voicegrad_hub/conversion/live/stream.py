@@ -13,13 +13,12 @@ from ...audio.mel import HOP, SAMPLE_RATE, Samples
 from ...audio.resampling import Resampler
 from ...networks.capabilities import Capabilities
 from ...networks.cpu import for_steps, traced
-from ...networks.speakers import Conditioning
+from ...networks.streaming_decoder import LiveVoice
 from ...networks.top_band import FULL_RATE
 from ...support.errors import AudioError, VoiceGradWarning
 from ...support.one_thread import on_one_thread
 from ..analysis.loudness import CEILING
 from ..engine import Engine
-from ..mel_conversion import conditioning
 from ..settings import Settings, Speaker, resolve
 from .converter import Converter, lag
 from .flat_step import FlatStep, flat_voice
@@ -46,7 +45,7 @@ def _checked(block: ArrayLike) -> tuple[Samples, bool]:
     return samples.astype(np.float32).ravel(), bool(pcm)
 
 
-def _prepared(engine: Engine, example: Conditioning, wide: bool) -> tuple[FlatStep, Callable]:
+def _prepared(engine: Engine, example: LiveVoice, wide: bool) -> tuple[FlatStep, Callable]:
     """A step of one frame, and a quicker function that does the same. All of a model's streams share them."""
     converter = engine.for_streams("converter", lambda networks: for_steps(Converter(networks)))
 
@@ -84,9 +83,9 @@ class Stream:
         self.latency = len(self._made) / rate + lag(wide)
 
     @torch.inference_mode()
-    def _take_voice(self, settings: Settings) -> Conditioning:
-        voice = conditioning(self._engine, settings)
-        self._voice = flat_voice(voice, settings.pitch_shift)
+    def _take_voice(self, settings: Settings) -> LiveVoice:
+        voice = self._engine.ours.live_voice(self._engine.voice(settings.shares))
+        self._voice = flat_voice(voice, settings.pitch_shift, settings.formant_shift)
         return voice
 
     @torch.inference_mode()
@@ -115,11 +114,11 @@ class Stream:
         """The `latency` seconds that are still inside. The stream can go on, as after a pause of that length."""
         return self.push(np.zeros(round(self.latency * self.sample_rate), np.int16 if self._pcm else np.float32))
 
-    def set_voice(self, speaker: Speaker, *, pitch_shift: float = 0.0) -> None:
-        """Go on in another voice, or at another pitch, without a click. Both are as `VoiceGrad.stream` takes them.
+    def set_voice(self, speaker: Speaker, *, pitch_shift: float = 0.0, formant_shift: float = 0.0) -> None:
+        """Go on in another voice, or with other shifts, without a click. All are as `VoiceGrad.stream` takes them.
 
         Raises:
-            VoiceGradError: If either is out of range. The stream is then as it was.
+            VoiceGradError: If one is out of range. The stream is then as it was.
         """
         capabilities, speakers = Capabilities.of(self._engine.shape), self._engine.config.speakers
-        self._take_voice(resolve(capabilities, speakers, speaker, pitch_shift=pitch_shift))
+        self._take_voice(resolve(capabilities, speakers, speaker, pitch_shift=pitch_shift, formant_shift=formant_shift))

@@ -45,7 +45,7 @@ def test_a_conversion_keeps_its_words_and_float32_stays_float32(man, monkeypatch
     assert has_int8()
     narrow, plain = (VoiceGrad.from_pretrained(precision=precision) for precision in cpu.PRECISIONS)
     for model in (narrow, plain):
-        for part in (model._engine().encoder(), model._engine().networks.score, model._engine().networks.vocoder):
+        for part in (model._engine().encoder(), model._engine().networks.acoustic, model._engine().networks.vocoder):
             assert any(isinstance(layer, Int8Linear) for layer in part.modules()) == (model is narrow)
     result = narrow.convert((RATE, man), "slt", seed=0)
     assert np.abs(result.mel - plain.convert((RATE, man), "slt").mel).mean() < 0.03

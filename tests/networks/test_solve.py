@@ -17,9 +17,10 @@ def test_it_is_weighted_ridge_regression_however_the_frames_are_cut(sizes, ridge
     x, y, weight = (torch.rand(1, sum(sizes), width) for width in (5, 3, 1))
     parts = [Frames(*part) for part in zip(*(each.split(sizes, 1) for each in (x, y, y, weight)), strict=True)]
     weights = solve(parts, ridge, widened=False).requires_grad_()
-    ((weight * (x @ weights - y).square()).sum() + ridge * weights.square().sum()).backward()
+    loudness = weights.mean(-1, keepdim=True).expand_as(weights)  # its λ is ten times the rest's
+    ((weight * (x @ weights - y).square()).sum() + ridge * (weights.square() + 9 * loudness.square()).sum()).backward()
     assert weights.grad.abs().max() < 1e-3
-    torch.testing.assert_close(dual_solve(x, y, weight, ridge)[0], weights, atol=2e-3, rtol=0)
+    torch.testing.assert_close(dual_solve(x, y, weight, ridge)[0].diff(), weights.diff(), atol=2e-3, rtol=0)
 
 
 def test_widening_gives_back_the_spread_that_a_fit_loses():

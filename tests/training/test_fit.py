@@ -177,12 +177,18 @@ def test_training_from_a_checkpoint_keeps_what_it_knew_and_solves_the_voices(pro
     assert VoiceGrad.from_pretrained("out").descriptions == {"her": "", "him": "about him"}
 
 
+RELEASED_RECIPE = 'start_from = "bundled"\n[data]\nvoices = "speakers"\n' + "".join(
+    f'[[stages]]\nname = "{kind}"\nkind = "{kind}"\nsteps = 9\n' for kind in ("score", "adversarial", "talker")
+)
+DOCUMENTED_RECIPE = re.findall(r"(?s)```toml\n(.*?)```", (ROOT / "docs/training.md").read_text(encoding="utf-8"))[0]
+
+
 @pytest.mark.shipped
-def test_a_short_run_on_a_corpus_has_voices_as_good_as_learn_voices(model, man, woman, tmp_path, monkeypatch):
+@pytest.mark.parametrize("recipe", [RELEASED_RECIPE, DOCUMENTED_RECIPE], ids=["released", "documented"])
+def test_a_short_run_on_a_corpus_has_voices_as_good_as_learn_voices(model, man, woman, tmp_path, monkeypatch, recipe):
     monkeypatch.chdir(tmp_path)
     os.makedirs("speakers/her")
-    shutil.copy(examples.WOMAN, "speakers/her")
-    recipe = re.search(r"(?s)```toml\n(.*?)```", (ROOT / "docs/training.md").read_text(encoding="utf-8"))[1]
+    soundfile.write("speakers/her/a.wav", np.tile(woman, 3), RATE)
     (tmp_path / "recipe.toml").write_text(recipe)
     assert main(["fit", "recipe.toml", "--output", "out", "--steps", "1"]) == 0
     trained, learned = (

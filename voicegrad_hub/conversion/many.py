@@ -58,9 +58,8 @@ def in_order(sources: Iterable[Source], read: Read, convert: Convert) -> Generat
     try:
         try:
             for source in sources:
-                own = (
-                    copy.deepcopy(source) if isinstance(source, tuple | list | bytearray) else source
-                )  # it may be reused
+                reusable = isinstance(source, tuple | list | bytearray)  # the iterable may fill it again
+                own = copy.deepcopy(source) if reusable else source
                 waiting.append(workers.submit(_started, own, read, seeded(int(torch.randint(2**62, ()))), check))
                 yield from due(0 if hasattr(source, "read") else count)  # asking for the next may close a file object
         except Exception:  # the iterable's own: what it gave before is not lost

@@ -65,11 +65,8 @@ def chosen_voice(service: Service, choice: str | int, own: OwnVoice | None) -> t
 def _described(settings: dict[str, Any], result: Conversion) -> list[tuple[str, str]]:
     """The settings that made a difference: each in words, and as a part of a file's name."""
     sampler, level, seed = settings["sampler"], settings["start_level"], settings["seed"]
-    shift, formants, intonation = (
-        settings.get("pitch_shift", 0),
-        settings.get("formant_shift", 0),
-        settings.get("intonation"),
-    )
+    shift, formants = settings.get("pitch_shift", 0), settings.get("formant_shift", 0)
+    intonation = settings.get("intonation")
     rows = [
         (True, sampler, sampler),
         (True, f"L′ {level}", f"L{level}"),

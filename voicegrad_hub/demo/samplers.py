@@ -24,7 +24,8 @@ _SAMPLERS = {
     ),
     "dpm": Sampler(
         "Reverse diffusion (dpm)",
-        "The paper's algorithm. You hear the new voice's melody in place of your own.",
+        "The paper's algorithm. You hear the new voice's melody in place of your own. "
+        "The bundled denoiser learned mostly from our acoustic model's spectrograms.",
         20,
         11,
         "The noise level to start from. Higher changes the voice more.",

@@ -83,10 +83,8 @@ def _voices(old: dict[str, Tensor], shape: OldArchitecture) -> dict[str, Tensor]
         acoustic, denoiser, mean = old.pop(f"score.style.{name}").tensor_split([shape.row_sizes[1], -N_MELS])
         new |= {f"acoustic.style.{name}": torch.cat([acoustic, mean]), f"denoiser.style.{name}": denoiser}
     new["acoustic.head.centres"] = old.pop("kernel.centres", code.new_zeros(0, shape.width))
-    new["acoustic.head.std"], twins = (
-        old["statistics.std"].clone(),
-        ["acoustic", *["streaming_decoder"] * bool(shape.live_blocks)],
-    )
+    new["acoustic.head.std"] = old["statistics.std"].clone()
+    twins = ["acoustic", "streaming_decoder"] if shape.live_blocks else ["acoustic"]
     for i, block in enumerate(old.pop("score.adapters").unbind(1) if shape.adapters else ()):
         places = [f"{twin}.stack.blocks.{i}" for twin in twins] if i < shape.encoder_blocks else []
         new |= {

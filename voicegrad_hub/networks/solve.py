@@ -9,6 +9,7 @@ from torch import Tensor
 from ..audio.mel import N_MELS, cosines
 from ..audio.postfilter import postfilter
 
+_LOUDNESS = 10  # times λ, for the mean over the bands. Fitted closely to a few seconds, the loudness flickers.
 _WIDEST = 1.15  # times; more gains MOS, and costs likeness
 
 
@@ -37,10 +38,14 @@ def solve(parts: list[Frames], ridge: float, widened: bool = True) -> Tensor:
     """
     features, errors, mel, weight = (torch.cat(column, dim=1)[0].cpu() for column in zip(*parts, strict=True))
     weighted = (features * weight).T
-    factor = torch.linalg.cholesky((weighted @ features).double() + ridge * torch.eye(len(weighted)))
+    gram, eye = (weighted @ features).double(), torch.eye(len(weighted))
+    close, loose = (torch.linalg.cholesky(gram + each * eye) for each in (ridge, _LOUDNESS * ridge))
 
     def fitted(wanted: Tensor) -> Tensor:
-        return torch.cholesky_solve((weighted @ wanted).double(), factor).float()
+        sums = (weighted @ wanted).double()
+        loudness = torch.zeros_like(sums)
+        loudness[:, :N_MELS] = sums[:, :N_MELS].mean(-1, keepdim=True)
+        return (torch.cholesky_solve(sums - loudness, close) + torch.cholesky_solve(loudness, loose)).float()
 
     weights = fitted(errors)
     if widened:

@@ -209,10 +209,8 @@ class Evaluator:
         """`voice` is what to convert into and `real` what to compare with, where they are not the trial's target."""
         settings = settings or self.settings
         outcome = self.judged(trial, self.convert(self.source(trial), voice or trial.target, **settings), real)
-        outcome.voice, outcome.settings = (
-            "blend" if isinstance(voice, dict) else "learned or new" if voice else "offered",
-            settings,
-        )
+        outcome.voice = "blend" if isinstance(voice, dict) else "learned or new" if voice else "offered"
+        outcome.settings = settings
         return outcome
 
     def judged(self, trial: Trial, converted: Judged, real: RealVoice | None = None) -> Outcome:

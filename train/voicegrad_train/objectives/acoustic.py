@@ -118,10 +118,9 @@ class AcousticObjective(Objective[list[Tensor]]):
         hidden = acoustic.hidden(code, inlets, given)
         features, errors = acoustic.head.features(hidden), acoustic.errors(code, hidden, examples, given.f0)
 
-        joined = (
-            x.unflatten(0, (-1, stage.crops)).flatten(1, 2) for x in (features, errors, weight * spoken[..., None])
-        )
-        solved = dual_solve(*joined, ridge=_RIDGE).unflatten(0, (-1, _REFERENCES))
+        frames = features, errors, weight * spoken[..., None]
+        seen, wanted, counted = (x.unflatten(0, (-1, stage.crops)).flatten(1, 2) for x in frames)
+        solved = dual_solve(seen, wanted, counted, _RIDGE).unflatten(0, (-1, _REFERENCES))
         weights = [solved.roll(turn, 1).flatten(0, 1).repeat_interleave(stage.crops, 0) for turn in (1, 2)]
         outputs, comb = torch.stack([(features @ each).float() for each in weights]), harmonic_comb(f0)
         one, other = (acoustic.common(code, hidden, f0) + own_mel(outputs, comb)).unbind()

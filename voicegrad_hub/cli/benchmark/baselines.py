@@ -28,10 +28,8 @@ def paper_design(transformers: Any, device: torch.device | None = None) -> Calla
 
     def run(wave: Tensor) -> Tensor:
         mel = log_mel(wave)[None]
-        code, content = (
-            torch.randn(1, EMBEDDING, device=device),
-            torch.randn(1, mel.shape[1], _PAPER_BNF_WIDTH, device=device),
-        )
+        code = torch.randn(1, EMBEDDING, device=device)
+        content = torch.randn(1, mel.shape[1], _PAPER_BNF_WIDTH, device=device)
 
         def score(x: Tensor, level: int) -> Tensor:
             return network(x, torch.tensor([level], device=device), code, content)

@@ -56,10 +56,8 @@ def learn(engine: Engine, passage: Passage, without: Collection[int] = ()) -> Vo
     code, copies = networks.code(mel, Pitch(f0, voicing)), min(max(round(_HEARD_FRAMES / len(f0[0])), 1), _MOST_COPIES)
     frames = []
     for number, piece in enumerate(split(len(passage.mel))):
-        own, pitch = (
-            engine.content(passage.wave[piece.seen].flatten()[:-1]),
-            Pitch(f0[:, piece.seen], voicing[:, piece.seen]),
-        )
+        own = engine.content(passage.wave[piece.seen].flatten()[:-1])
+        pitch = Pitch(f0[:, piece.seen], voicing[:, piece.seen])
         weight = torch.zeros_like(mel[:, piece.seen, :1])
         weight[:, piece.own] = speech_weight(heard[:, piece.first : piece.last]) / copies
         for turn in range(number * copies, (number + 1) * copies):

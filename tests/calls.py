@@ -25,6 +25,10 @@ def the_gain_goes_up(convert, man, woman):
     _follows_after_a_second(convert, 0.056 * man, man, 3)
 
 
+def the_input_overloads(convert, man, woman):
+    _follows_after_a_second(convert, np.r_[man, (100 * man[RATE : 2 * RATE]).clip(-1, 1)], man, 3)
+
+
 def somebody_else_speaks(convert, man, woman):
     made = convert(np.r_[man, man, woman])[2 * len(man) + 2 * RATE :]
     assert abs(semitones(median_pitch(made), median_pitch(convert(np.tile(woman, 2))[len(woman) + 2 * RATE :]))) < 1.5
@@ -43,4 +47,4 @@ def a_note_is_held(convert, man, woman):
     )
 
 
-EVENTS = [a_knock, the_gain_goes_down, the_gain_goes_up, somebody_else_speaks, a_note_is_held]
+EVENTS = [a_knock, the_gain_goes_down, the_gain_goes_up, the_input_overloads, somebody_else_speaks, a_note_is_held]

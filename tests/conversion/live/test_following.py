@@ -21,6 +21,11 @@ def test_the_stream_follows(model, man, woman, event):
     event(lambda wave: streamed(model, wave), man, woman)
 
 
+def test_the_first_sentence_is_at_the_voices_pitch(model, man, woman):
+    wanted = float(model._networks.voices.pitch_range[model.speakers.index("slt"), 0])
+    assert abs(np.mean([semitones(median_pitch(streamed(model, wave)), wanted) for wave in (man, woman)])) < 0.6
+
+
 def test_a_change_of_voice_or_pitch_does_not_click(model, man):
     def roughness(wave):
         bends = np.abs(np.diff(wave, 2))

@@ -16,12 +16,10 @@ from ..analysis.loudness import CEILING
 
 _SEMITONE = math.log(2) / 12
 _PITCH_MEMORY, _USUAL_SPREAD = 400, 0.12  # voiced frames; and of log F0
-_NOTE, _NOTE_FRAMES = (
-    0.7 * _SEMITONE,
-    14,
-)  # a pitch that stays so close for so long is a note, and no evidence
+_NOTE, _NOTE_FRAMES = 0.7 * _SEMITONE, 14  # a pitch that stays so close for so long is a note, and no evidence
 _WANDERING, _SOMEBODY_ELSE = 0.11, 7.0  # log F0 off the centre that means nothing; and how much more, summed, does
 _GLIDE = 0.4 * _SEMITONE  # a frame, to a new centre
+_ONSET, _ONSET_FRAMES = 1.8 * _SEMITONE, 120  # a sentence begins so far above its speaker's median, for about so long
 _JUMP = 0.6  # log10 amplitude: a voice that is so far from the running level for half a second has a new one
 _LEVEL_MEMORY = 48  # frames of speech
 _OPENING, _STAYING = 0.75, 0.4  # the chance of speech that opens the gate, and that keeps it open
@@ -74,7 +72,7 @@ def follow_level(wave: Tensor, memory: Memory) -> Tensor:
 def melody(f0: Tensor, sure: Tensor, voiced: Tensor, spread: Tensor, memory: Memory) -> tuple[Tensor, ...]:
     """Each frame's log F0 about the speaker's centre, narrowed towards a voice's `spread`.
 
-    Then that centre, or 0 before there is one; and whether a note is being held.
+    Then that centre, or less than 0 before there is one; and whether a note is being held.
     """
     count, centre, shown, wider, last, steady, note, held = _recall(memory, "register", 8)
     # For a centre that is too low, and one that is too high: the evidence, and the frames since it began.
@@ -98,7 +96,8 @@ def melody(f0: Tensor, sure: Tensor, voiced: Tensor, spread: Tensor, memory: Mem
         centre = ((found * sums).sum() / since.clamp_min(1)).where(changed, centre)
         count, wider, evidence = since.where(changed, count), wider * ~changed, evidence * ~changed
 
-        shown = shown + (centre - shown).clamp(-_GLIDE, _GLIDE).where(settled, centre - shown)
+        towards = centre - _ONSET * (-((count / _ONSET_FRAMES) ** 2)).exp() - shown
+        shown = shown + towards.clamp(-_GLIDE, _GLIDE).where(settled, towards)
         narrowing = (spread / (wider + _USUAL_SPREAD).clamp_min(1e-3)).clamp(0.6, 1.0)
         moved.append(last := ((pitch - shown) * narrowing).where(known & (count > 0), last))
     memory["register"] = torch.stack([count, centre, shown, wider, last, steady, note, held.clamp_max(_PITCH_MEMORY)])
@@ -139,7 +138,7 @@ def levelled(
     loudest = (math.log(10) * recent_levels(memory)[-20:].max()).exp()
     gain = opening * torch.minimum(level * (ratio + lift).exp(), 2 * loudest / (power + 1e-20).sqrt())
     most = CEILING / (made.abs().max() + 1e-12)
-    ducking = torch.minimum((1 - _pace(0.005, made)) * ducking, (most / (gain + 1e-20)).log())
+    ducking = torch.minimum((1 - _pace(0.005, made)) * ducking * ~anew, (most / (gain + 1e-20)).log())
     before, after = torch.minimum(before, most), gain * ducking.exp()
     memory["level"] = torch.stack([ours, theirs, ratio, heard, ducking, after, lift])
     return made * (before + (after - before) * torch.linspace(0, 1, len(made)))

@@ -14,7 +14,7 @@ from helpers import RATE, ROOT, resampled
 from voicegrad_hub import examples
 from voicegrad_train.recipe import read_recipe
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def blocks(page, language):

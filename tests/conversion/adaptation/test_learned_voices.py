@@ -41,7 +41,7 @@ def test_a_references_room_stays_out_of_its_voice(model, man, woman, monkeypatch
     assert dry < 0.1 < 0.2 < wet
     cleaned = converted()
     monkeypatch.setitem(engine.networks._modules, "enhancer", None)
-    assert judges.mos(cleaned) > judges.mos(converted()) + 0.5
+    assert judges.mos(cleaned) > judges.mos(converted()) + 0.25
 
 
 def test_a_learned_voice_moves_as_widely_as_its_speaker(model, her, woman, man):

@@ -40,7 +40,7 @@ def a_note_is_held(convert, man, woman):
         np.sin(2 * np.pi * 150 * k * (time + 2e-4 * np.sin(2 * np.pi * 5 * time))) / k**1.2 for k in range(1, 23)
     )
     made = convert(np.r_[man[: 3 * RATE], man.std() * note / note.std()].astype(np.float32))[3 * RATE :]
-    first, last = made[RATE // 2 : RATE], made[-RATE : -RATE // 2]
+    first, last = made[RATE : 3 * RATE // 2], made[-RATE : -RATE // 2]
     assert pitch_track(last)[1].mean() > 0.8 and abs(semitones(median_pitch(first), median_pitch(last))) < 0.3
     assert decibels(last) == pytest.approx(decibels(man), abs=2.5) and decibels(first) == pytest.approx(
         decibels(last), abs=3

@@ -79,7 +79,7 @@ VoiceGrad.from_pretrained().save_pretrained("saved")
 assert all(file.exists() for name, file in space._files("me/voices").items() if name != "README.md")
 from pathlib import Path
 from voicegrad_train.recipe import find_recipe, read_recipe
-assert read_recipe(find_recipe(Path("paper-dsm-bnf"))).model.schedule == "dsm"
+assert read_recipe(find_recipe(Path("paper-dsm-bnf"))).model["schedule"] == "dsm"
 """
     run(environment / "python", "-c", code, cwd=tmp_path)
 

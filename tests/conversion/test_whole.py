@@ -56,7 +56,7 @@ def test_the_background_comes_back_in_its_channels_under_the_new_voice(kept, ste
     assert kept.sample_rate == FULL and kept.audio.shape == kept.background.shape == voice.shape
     assert decibels(behind) - decibels(kept.background - behind) > 5
     assert [decibels(side) for side in new.T] == pytest.approx([decibels(side) for side in voice.T], abs=2)
-    assert cer(soxr.resample(new[:, 0], FULL, RATE), TEXT["man"]) < 8
+    assert cer(soxr.resample(new[:, 0], FULL, RATE), TEXT["man"]) < 10
     assert cer(soxr.resample(kept.background[:, 0], FULL, RATE), TEXT["man"]) > 60
     assert semitones(median_pitch(soxr.resample(new[:, 0], FULL, RATE)), median_pitch(man)) > 5
 

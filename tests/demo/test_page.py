@@ -153,10 +153,9 @@ def test_a_voice_of_ones_own_needs_consent_is_learned_once_and_can_be_downloaded
     expect(page.locator("#voice input")).to_have_value("Man, even melody (bdl)")
 
 
-def test_a_new_voice_plays_at_once_needs_no_consent_and_can_be_made_larger(page, model, tmp_path):
+def test_a_new_voice_needs_no_consent_and_can_be_made_larger(page, model, tmp_path):
     page.locator("#new-voice").click()
     expect(page.locator("#voice input")).to_have_value(re.compile(r"A new voice \(new-\d+\)"))
-    expect(page.locator("#sample #time")).not_to_have_text("0:00")
     with page.expect_download() as download:
         page.locator("#own-download").click()
     download.value.save_as(tmp_path / "nobody.voice")

@@ -57,10 +57,11 @@ def test_every_stage_trains_logs_and_gives_a_model(project, tmp_path, capsys):
         ("tracker", "pitch"),
         ("vocoder", "spectra"),
         ("encoder", "mel"),
-        ("score", "denoising"),
         ("adversarial", "mel_discriminator"),
     ):
         assert late_loss("out", stage, name) < late_loss("still", stage, name), stage
+    assert main(project(["encoder", "score"], steps=40, output="mute", by_kind={"score": "learning_rate = 0"})) == 0
+    assert late_loss("out", "score", "denoising") < late_loss("mute", "score", "denoising")
     tags = log("score").Tags()
     assert "valid/mel_error" in tags["scalars"] and tags["images"] and tags["audio"]
 

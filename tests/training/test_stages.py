@@ -175,10 +175,12 @@ def test_the_prior_has_one_axis_for_every_eight_speakers(project, man):
     assert not VoiceGrad.from_pretrained("few").capabilities.makes_voices
 
 
-def test_the_content_encoders_loss_is_learned(project):
-    for output, pace in (("out", ""), ("still", "learning_rate = 0")):
-        assert main(project(["encoder"], steps=20, output=output, extra=f"words_weight = 30\n{pace}")) == 0
-    assert late_loss("out", "encoder", "words") < late_loss("still", "encoder", "words")
+def test_the_content_encoders_loss_moves_the_acoustic_model_and_not_the_vocoder(project):
+    for output, weight in (("out", 30), ("faint", 0.001)):
+        assert main(project(["encoder"], output=output, extra=f"words_weight = {weight}")) == 0
+    ours, theirs = (load_file(f"{run}/model.safetensors") for run in ("out", "faint"))
+    changed = {name.split(".")[0] for name in ours if not torch.equal(ours[name], theirs[name])}
+    assert "acoustic" in changed and "vocoder" not in changed
 
 
 def test_the_word_axes_drop_what_changes_between_hearings():

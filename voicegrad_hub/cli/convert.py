@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any
 from ..support.errors import AudioError, LossWarning
 from ..support.terminal import Commands, Parser, diverted, say
 from ..support.text import printable, spelt_as_in
-from .options import add_between, add_sampler, add_shifts, add_speaker, named_voice, speaker_of
+from .options import add_between, add_sampler, add_shifts, add_speaker, chosen_voice, named_voice
 
 if TYPE_CHECKING:
     from ..conversion.result import Conversion
@@ -59,7 +59,7 @@ def _cast(model: "VoiceGrad", arguments: argparse.Namespace) -> Any:
     if arguments.people is not None:
         names = _people(arguments.people, model.speakers)
         return [None if name == "-" and name not in model.speakers else named_voice(model, name) for name in names]
-    return model.learn_voice(arguments.reference) if arguments.reference else speaker_of(model, arguments.speaker)
+    return chosen_voice(model, arguments)
 
 
 def _save(result: "Conversion", target: Path, stems: bool) -> None:

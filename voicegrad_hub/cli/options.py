@@ -117,3 +117,8 @@ def speaker_of(model: "VoiceGrad", text: str) -> Any:
             raise VoiceGradError(f"The share of {share[1]!r} must be a number, not {share[2]!r}.") from None
         blend[named_voice(model, share[1].strip())] += amount
     return blend
+
+
+def chosen_voice(model: "VoiceGrad", arguments: argparse.Namespace) -> Any:
+    """From the options of `add_speaker`."""
+    return model.learn_voice(arguments.reference) if arguments.reference else speaker_of(model, arguments.speaker)

@@ -86,9 +86,7 @@ class Head(nn.Module):
         return own_mel(self.features(hidden) @ weights, comb)
 
 
-class Trunk(nn.Module):
-    """The part of the acoustic model that every voice shares."""
-
+class AcousticModel(nn.Module):
     def __init__(self, shape: Architecture) -> None:
         super().__init__()
         self.content_width = shape.content_width
@@ -98,6 +96,8 @@ class Trunk(nn.Module):
         self.pitch_inlet = nn.Linear(PITCH_FEATURES + 2, shape.width, bias=False)
         self.stack = Stack(shape.width, shape.encoder_blocks, kernel=7)
         self.outlet = zero_linear(shape.width, 2 * N_MELS + 2)
+        self.head = Head(shape)
+        self.microprosody = zero_linear(shape.width, 1)
 
     def styles(self, code: Tensor) -> tuple[Tensor, Tensor]:
         """The blocks' scales and shifts, and the voice's mean mel, (batch, 1, N_MELS)."""
@@ -122,13 +122,6 @@ class Trunk(nn.Module):
         """The pitch that the model makes up, from frames that were given none."""
         position, voicing = self.outlet(hidden).float()[..., -2:].unbind(-1)
         return Pitch(from_scale(position / 8 + 0.45), voicing.sigmoid())
-
-
-class AcousticModel(Trunk):
-    def __init__(self, shape: Architecture) -> None:
-        super().__init__(shape)
-        self.head = Head(shape)
-        self.microprosody = zero_linear(shape.width, 1)
 
     def errors(self, code: Tensor, hidden: Tensor, examples: Examples, given: Tensor) -> Tensor:
         """Y, what W has to make up, (batch, frames, OUTPUTS). `given` is the F0 that `hidden` was made from."""

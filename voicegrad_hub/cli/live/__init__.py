@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 from ...support.errors import VoiceGradError
 from ...support.terminal import Commands, Parser, say
 from ...support.text import printable, spelt_as_in
-from ..options import add_shifts, add_speaker, speaker_of
+from ..options import add_shifts, add_speaker, chosen_voice
 
 if TYPE_CHECKING:
     from ...audio.mel import Samples
@@ -53,7 +53,7 @@ def _live(arguments: argparse.Namespace) -> None:
         raise VoiceGradError("With - for a device, raw sound goes through a pipe or a file, and this is a terminal.")
     with redirect_stdout(sys.stderr):  # a library's chatter must not end up in piped audio
         model = VoiceGrad.from_pretrained(arguments.model)
-        voice = model.learn_voice(arguments.reference) if arguments.reference else speaker_of(model, arguments.speaker)
+        voice = chosen_voice(model, arguments)
     torch.set_num_threads(1)  # a step is too small to share, and the call or game needs the other cores
     stream = model.stream(
         voice,

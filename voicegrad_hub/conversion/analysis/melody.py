@@ -35,7 +35,7 @@ class Melody(NamedTuple):
 
 
 def moved_melody(recording: Recording, pitch_range: Tensor, songs_by_octaves: bool) -> Melody | None:
-    """Each turn's F0 around a voice's median, or None for a whisper. `pitch_range` is a row of `Networks`'s."""
+    """Each turn's F0 around a voice's median, or None for a whisper. `pitch_range` is a row of a `Voice`'s."""
     if _is_whispered(recording):
         return None
     (median, spread), parts = pitch_range, []

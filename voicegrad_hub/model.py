@@ -199,10 +199,9 @@ class VoiceGrad(Pretrained):
         """
         self.capabilities.require("tells_people_apart", self.speakers)
         count = None if people is None else number("people", people, 1, MOST_PEOPLE, whole=True)
-        wave = read(audio, max_seconds, track)
-        with self._engine().running() as engine:
-            voices = hear_people(engine, separate(engine, wave).voice)
-        return (voices.as_many_as(count) if count else voices.estimated()).turns()
+        with reading(audio, max_seconds, track) as sound, self._engine().running() as engine:
+            heard = hear_people(engine, [separate(engine, side.wave).voice for side in sound.sides])
+        return heard.people(count or heard.count()).turns()
 
     def stream(
         self,

@@ -317,3 +317,42 @@ def test_stems_add_up_to_the_output_and_replace_nothing_unasked(model, stems, tm
     assert cli.main(command) == 1 and "new-voice.wav exists already" in capsys.readouterr().err
     command[1] = str(tmp_path / "new-voice.wav")
     assert cli.main([*command, "--overwrite"]) == 1 and "it is an input" in capsys.readouterr().err
+
+
+@pytest.fixture(scope="module")
+def call(man, woman):
+    """The man on the left. The woman, on the right, talks over him for a second, and then answers."""
+    right = np.r_[np.zeros(RATE), woman[-2 * RATE : -RATE], np.zeros(len(man) - 2 * RATE), woman]
+    return np.c_[np.pad(man, (0, len(woman))), right].astype("f")
+
+
+def saved(folder, wave):
+    soundfile.write(folder / "call.wav", wave, RATE, "FLOAT")
+    return folder / "call.wav"
+
+
+@pytest.mark.parametrize("given", [False, True])
+def test_each_side_of_a_call_is_a_person_in_an_overlap_too(model, call, man, tmp_path, given):
+    turns = model.turns(source := saved(tmp_path, call))
+    assert [person for _, _, person in turns] == [0, 1, 1] and turns[1][1] < turns[0][1]
+    made = model.convert(source, ["slt", None], turns=turns if given else None, seed=0).audio
+    np.testing.assert_array_equal(made[:, 1], call[:, 1])
+    assert cer(made[:, 0], TEXT["man"]) < 10 and semitones(median_pitch(made[:, 0]), median_pitch(man)) > 4
+    made = model.convert(source, [None, "bdl"], turns=turns if given else None, seed=0).audio
+    np.testing.assert_array_equal(made[:, 0], call[:, 0])
+    assert semitones(*(median_pitch(wave[RATE : 2 * RATE, 1]) for wave in (made, call))) < -3
+
+
+def test_a_call_into_one_voice_is_one_channel_with_both_sides(model, call, man, tmp_path):
+    made = model.convert(saved(tmp_path, call), "slt", seed=0, keep_steps=True)
+    assert made.audio.shape == call[:, 0].shape and np.abs(made.audio).max() < 1 and len(made.steps) == 2
+    assert cer(made.audio[len(man) :], TEXT["woman"]) < 10
+    assert decibels(made.audio[: len(man)]) == pytest.approx(decibels(man), abs=4)
+
+
+@pytest.mark.parametrize(("gain", "delay"), [(0.2, 0), (0.03, 60), (0.01, 4000)])
+def test_a_voice_that_bleeds_or_echoes_into_the_other_channel_does_not_stay_there(model, call, tmp_path, gain, delay):
+    bleed = gain * np.roll(call[:, 0], delay)
+    made = model.convert(saved(tmp_path, call + np.c_[0 * bleed, bleed]), ["slt", None], seed=0).audio
+    alone = slice(3 * RATE, 5 * RATE)
+    assert abs(np.corrcoef(made[alone, 1], bleed[alone])[0, 1]) < 0.2

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from itertools import islice
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,6 +12,8 @@ from .speech_finding import FRAME_SECONDS, speaks, speech_evidence
 
 _QUIET = 1e-3  # of the loudest channel's energy
 _SAME, _COPY, _UNRELATED = 0.9, 0.9999, 0.3  # correlations
+_ECHO, _WINDOWS = 1 << 15, 5  # samples in a window, far more than an echo is late; and windows that are averaged
+_INAUDIBLE, _HEARD = 3e-3, 0.09  # a leak's gain that hardly counts; and the peak that chance seldom reaches
 _PAUSE = 15  # frames either side of a syllable that an echo of it may reach
 _IN_STEP = 0.7  # the correlation between the loudness curves of two microphones that hear one voice
 _TALKING = 8  # sure frames in a second, which most sentences have and few melodies do
@@ -19,8 +22,14 @@ _SURROUND = 6  # channels
 _JUDGED = 4  # blocks, by which a batch is told
 
 
-def mix(blocks: Callable[[], Iterable[Block]], channels: int) -> tuple[Samples, list[int]]:
-    """Each channel's weight, and the channels, counted from 1, that were left out because they drown the speech.
+class Mix(NamedTuple):
+    weights: Samples  # of each channel
+    drowning: tuple[int, ...] = ()  # the channels, counted from 1, that were left out because they drown the speech
+    is_call: bool = False  # whether each channel with a weight has speech of its own
+
+
+def mix(blocks: Callable[[], Iterable[Block]], channels: int) -> Mix:
+    """How the channels become one.
 
     Inverted channels are turned over, quiet ones count only for speech of their own, and the level is kept.
     """
@@ -35,9 +44,9 @@ def mix(blocks: Callable[[], Iterable[Block]], channels: int) -> tuple[Samples, 
     energy = products.diagonal()
     loudest = int(energy.argmax())
     if not energy[loudest]:
-        return np.full(channels, 1 / channels, np.float32), []
+        return Mix(np.full(channels, 1 / channels, np.float32))
     likeness = np.abs(products) / np.sqrt(np.outer(energy, energy) + 1e-300)
-    kept, drowning = energy >= _QUIET * energy[loudest], np.zeros(channels, bool)
+    kept, drowning, is_call = energy >= _QUIET * energy[loudest], np.zeros(channels, bool), False
     if ((likeness[loudest] < np.where(kept, _SAME, _COPY)) & (energy > 0)).any():
         evidence = speech_evidence(these(), channels)
         if (speaking := speaks(evidence)).any():
@@ -49,9 +58,22 @@ def mix(blocks: Callable[[], Iterable[Block]], channels: int) -> tuple[Samples, 
             kept |= speaking & (speaks(evidence * ~heard[:, None]) | _unlike(evidence, kept, likeness))
             if channels >= _SURROUND:  # its music and effects have channels of their own
                 kept &= speaking
+            apart = (likeness[kept][:, kept] < _UNRELATED).sum() == kept.sum() * (kept.sum() - 1)
+            is_call = kept.sum() > 1 and speaking[kept].all() and apart
     weights = np.where(products[loudest] < 0, -1.0, 1.0) * kept
     weights *= np.sqrt(energy[loudest] / (weights @ products @ weights))
-    return weights.astype(np.float32), (np.flatnonzero(drowning) + 1).tolist()
+    return Mix(weights.astype(np.float32), tuple((np.flatnonzero(drowning) + 1).tolist()), bool(is_call))
+
+
+def hear_each_other(one: Samples, other: Samples) -> bool:
+    """Whether one channel's sound reaches the other, as bleed or an echo: their GCC-PHAT then has a peak."""
+    starts = np.arange(0, len(one), _ECHO)
+    for group in np.array_split(starts, max(len(starts) // _WINDOWS, 1)):
+        a, b = (np.array([np.fft.rfft(wave[at : at + _ECHO], 2 * _ECHO) for at in group]) for wave in (one, other))
+        cross = a * b.conj() / (np.abs(a * b) + _INAUDIBLE * (np.abs(a) ** 2 + np.abs(b) ** 2) + 1e-30)
+        if np.abs(np.fft.irfft(cross.mean(0))).max() > _HEARD:
+            return True
+    return False
 
 
 def _unlike(evidence: np.ndarray, kept: np.ndarray, likeness: np.ndarray) -> np.ndarray:

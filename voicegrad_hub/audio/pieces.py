@@ -1,11 +1,13 @@
 """Long recordings are worked on in overlapping pieces, so that memory and time grow only with their length."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
+
+from .mel import HOP, Samples
 
 PIECE = 750  # frames that one piece answers for: 12 s
 CONTEXT = 48  # frames that it also sees on each side
@@ -29,6 +31,10 @@ class Piece(NamedTuple):
         """The frames that it answers for, among those that it sees."""
         return slice(self.first - self.start, self.last - self.start)
 
+    def samples(self, wave: Samples) -> Samples:
+        """Those whose mel has exactly the frames that it sees."""
+        return wave[self.start * HOP : self.stop * HOP - 1]
+
     def add(self, whole: Tensor, part: Tensor, scale: int = 1) -> None:
         """Fade this piece's result into `whole`, along axis 0, which has `scale` entries a frame."""
         position = torch.arange(len(part)) / scale
@@ -49,3 +55,9 @@ def split(frames: int, breaks: Sequence[int] = ()) -> list[Piece]:
         start, stop = max(begin - _FADE, 0), min(end + _FADE, frames)
         pieces += [Piece(max(a - CONTEXT, start), a, b, min(b + CONTEXT, stop)) for a, b in pairwise(joins)]
     return pieces
+
+
+def track(frames: int, read: Callable[[Piece], list[Tensor]]) -> list[Tensor]:
+    """Join curves that are computed piece by piece."""
+    parts = [[curve[piece.own].cpu() for curve in read(piece)] for piece in split(frames)]
+    return [torch.cat(curves) for curves in zip(*parts, strict=True)]

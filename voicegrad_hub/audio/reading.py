@@ -6,7 +6,8 @@ import warnings
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
-from itertools import groupby
+from functools import cached_property
+from itertools import combinations, groupby
 from typing import IO, NamedTuple
 
 import numpy as np
@@ -14,7 +15,7 @@ import soxr
 
 from ..support.errors import AudioError, LossWarning, VoiceGradError, VoiceGradWarning
 from ..support.files import path_of
-from .channels import looks_batched, mix
+from .channels import Mix, hear_each_other, looks_batched, mix
 from .decoding import Block, Recording, Report
 from .limits import MAX_CHANNELS, MAX_SECONDS, TooLong, check_length, check_rate
 from .mel import SAMPLE_RATE, Samples
@@ -33,8 +34,16 @@ class _Mono(NamedTuple):
     report: Report
     blocks: Callable[[], Iterable[Block]]  # decodes it again
     rate: int  # the highest in it
-    weights: Samples  # of each channel in `wave`, where it has most
+    mix: Mix  # of its channels, where it has most
     full_scale: float
+
+
+class Side(NamedTuple):
+    """Channels that are converted together: all of them, or one side of a call."""
+
+    wave: Samples  # as `read` gives it
+    channels: slice
+    weights: Samples  # of those channels in `wave`
 
 
 class Sound:
@@ -42,10 +51,21 @@ class Sound:
 
     def __init__(self, name: str, mono: _Mono, file: IO[bytes] | None) -> None:
         self.name, self.wave, self.seconds = name, mono.wave, mono.seconds
-        self.rate, self.weights = mono.rate, mono.weights
+        self.rate, self.weights, self._is_call = mono.rate, mono.mix.weights, mono.mix.is_call
         self._blocks, self._full_scale = mono.blocks, mono.full_scale
         self._file, self._offsets = file, mono.report.offsets
         self.path, self.is_video = path_of(file) if file else None, bool(self._offsets)
+
+    @cached_property
+    def sides(self) -> list[Side]:
+        """A voice that also reaches another channel would stay real there, so then they are converted as one."""
+        sides, channels = [], self.as_recorded(SAMPLE_RATE) if self._is_call else self.wave
+        for number in np.flatnonzero(self.weights * self._is_call):
+            _remove_offset(wave := channels[:, number].copy())
+            sides.append(Side(wave, slice(number, number + 1), np.ones(1, np.float32)))
+        if not sides or any(hear_each_other(one.wave, other.wave) for one, other in combinations(sides, 2)):
+            return [Side(self.wave, slice(None), self.weights)]
+        return sides
 
     def as_recorded(self, rate: int) -> Samples:
         """(samples, channels), decoded straight into one new array. At `self.rate`, no sample is changed.
@@ -196,7 +216,7 @@ def resampled(blocks: Iterable[Block], rate: int) -> Iterator[Samples]:
 
 def _mono(blocks: Callable[[Report], Iterable[Block]], max_seconds: float) -> _Mono:
     """Sound with several channels is decoded again, so that only one channel at 16 kHz is ever in memory."""
-    frames, mixes, report = Counter[int](), {1: np.ones(1, np.float32)}, Report()
+    frames, mixes, report = Counter[int](), {1: Mix(np.ones(1, np.float32))}, Report()
 
     def again() -> Iterator[Block]:
         return _checked(blocks(Report()), max_seconds)
@@ -204,10 +224,11 @@ def _mono(blocks: Callable[[Report], Iterable[Block]], max_seconds: float) -> _M
     def mixed() -> Iterator[Block]:
         for rate, block in _checked(blocks(report), max_seconds):
             if (channels := block.shape[1]) not in mixes:
-                mixes[channels], drowning = mix(again, channels)
+                mixes[channels] = mix(again, channels)
+                drowning = mixes[channels].drowning
                 report.remarks += [f"channel {n} is louder than the speech and was left out" for n in drowning]
             frames[rate] += len(block)
-            yield rate, block if channels == 1 else np.einsum("fc,c->f", block, mixes[channels])[:, None]
+            yield rate, block if channels == 1 else np.einsum("fc,c->f", block, mixes[channels].weights)[:, None]
 
     parts = [part[:, 0] for part in resampled(mixed(), SAMPLE_RATE)]
     seconds = sum(count / rate for rate, count in frames.items())

@@ -1,15 +1,16 @@
 """Giving each person of a recording their own voice."""
 
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 import torch
 
 from ..audio.mel import HOP, SAMPLE_RATE, Samples
 from ..support.errors import AudioError, VoiceGradWarning
+from ..support.progress import Advance, scaled
 from ..support.text import clock
-from .analysis.people import ALIKE, SURELY_APART, People, Turn, Voices, ask_for_voices
+from .analysis.people import ALIKE, ONE_PERSON, SURELY_APART, Diarization, People, Turn, ask_for_voices
 from .analysis.recording import analyse, source_mel
 from .engine import Engine
 from .given_turns import who_speaks
@@ -17,23 +18,20 @@ from .pipeline import Speech, convert_speech
 from .settings import Settings
 from .spans import Span
 
-_ONE_PERSON = 0.88  # a cosine between two people's embeddings at which they are hardly two
+
+def hear_people(engine: Engine, sides: Sequence[Samples]) -> Diarization:
+    recordings = [analyse(engine, wave) for wave in sides]
+    return Diarization(engine, [(each.wave, each.dynamics.speech, each.dynamics.power) for each in recordings])
 
 
-def hear_people(engine: Engine, wave: Samples) -> Voices:
-    recording = analyse(engine, wave)
-    return Voices(engine, source_mel(recording), recording.dynamics.speech, recording.dynamics.power)
-
-
-def cast(engine: Engine, wave: Samples, voices: Sequence[Settings | None], spans: Sequence[Span], name: str) -> People:
+def cast(
+    engine: Engine, sides: Sequence[Samples], voices: Sequence[Settings | None], spans: Sequence[Span], name: str
+) -> People:
     """The people for a list of voices. Whoever speaks in the `spans` must have a place in it."""
-    heard, places = hear_people(engine, wave), len(voices)
+    heard, places = hear_people(engine, sides), len(voices)
     # Somebody who is taken for a person without a voice would stay as recorded, so then a slighter difference counts.
-    people = heard.estimated(ALIKE if None in voices else SURELY_APART)
-    if people.count <= places:
-        people = heard.as_many_as(places)
-        while people.likeness > _ONE_PERSON:
-            people = heard.as_many_as(people.count - 1)
+    count = heard.count(ALIKE if None in voices else SURELY_APART)
+    people = heard.people(count := count if count > places else heard.count(ONE_PERSON, places))
     turns = [turn for turn in people.turns() if any(turn[0] < end and start < turn[1] for start, end in spans)]
     if others := [turn for turn in turns if turn[2] >= places]:
         raise AudioError(
@@ -47,23 +45,27 @@ def cast(engine: Engine, wave: Samples, voices: Sequence[Settings | None], spans
     if turns and people.count < places:
         message = f"The list has {places} places, but fewer people speak in {name}: {people.count}. The rest is unused."
         warnings.warn(message, VoiceGradWarning, stacklevel=4)
-    return people
+    return heard.people(count, [voice is not None for voice in voices])
 
 
 def cast_by_turns(
-    engine: Engine, wave: Samples, voices: Sequence[Settings | None], turns: Sequence[Turn], name: str
+    engine: Engine, sides: Sequence[Samples], voices: Sequence[Settings | None], turns: Sequence[Turn], name: str
 ) -> People:
-    """The people as the user's `turns` have them."""
-    if (start := turns[-1][0]) > (seconds := len(wave) / SAMPLE_RATE):
+    """The people as the user's `turns` have them. In a call, each is on the side that speaks most in their turns."""
+    if (start := turns[-1][0]) > (seconds := len(sides[0]) / SAMPLE_RATE):
         raise AudioError(
             f"The turns are not those of {name}: it ends at {clock(seconds)}, and one starts at {clock(start)}."
         )
-    speech = analyse(engine, wave).dynamics.speech
-    return People(who_speaks(turns, [voice is not None for voice in voices], len(speech)), speech, 0.0)
-
-
-def _scaled(advance: Callable[[float], None], part: float) -> Callable[[float], None]:
-    return lambda share: advance(share * part)
+    speech = np.array([analyse(engine, wave).dynamics.speech for wave in sides])
+    converted, time = [voice is not None for voice in voices], np.arange(speech.shape[1]) * HOP / SAMPLE_RATE
+    who, heard = np.tile(who_speaks(turns, converted, len(time)), (len(sides), 1)), np.zeros((len(voices), len(sides)))
+    for start, end, person in turns:
+        heard[person] += speech[:, slice(*np.searchsorted(time, (start, end)))].sum(1)
+    for side in range(len(sides)) if len(sides) > 1 else ():
+        if own := [turn for turn in turns if heard[turn[2]].argmax() == side and heard[turn[2], side]]:
+            changed = any(converted[person] for _, _, person in own)
+            who[side] = who_speaks(own, converted, len(time)) if changed else own[0][2]
+    return People(who, speech)
 
 
 def convert_people(
@@ -73,7 +75,7 @@ def convert_people(
     who: np.ndarray,
     generator: torch.Generator,
     keep_steps: bool,
-    advance: Callable[[float], None],
+    advance: Advance,
 ) -> Speech:
     """Each person's turns are joined and converted as one recording, so that their pitch has one range, their own.
 
@@ -86,7 +88,7 @@ def convert_people(
         if not voice or not len(frames := np.flatnonzero(who == person)):
             continue
         recording = analyse(engine, rows[frames].ravel()[:-1], one_person=True)
-        speech = convert_speech(engine, voice, recording, generator, keep_steps, _scaled(advance, len(frames) / total))
+        speech = convert_speech(engine, voice, recording, generator, keep_steps, scaled(advance, len(frames) / total))
         own = np.append(speech.wave, np.float32(0)).reshape(-1, HOP)
         fade = np.linspace(0, 1, HOP // 2, dtype=np.float32)
         joins = np.flatnonzero(np.diff(frames) > 1)
@@ -94,8 +96,8 @@ def convert_people(
         own[np.r_[joins, -1], -len(fade) :] *= fade[::-1]
         made[frames] = own
         if not mels:
-            source = source_mel(analyse(engine, wave))
+            source = source_mel(analyse(engine, wave, one_person=True))
             mels = [source.clone() for _ in speech.mels]
         for whole, mel in zip(mels, speech.mels, strict=True):
             whole[frames] = mel
-    return Speech(made.ravel()[: len(wave)], mels or [source_mel(analyse(engine, wave))] * 2)
+    return Speech(made.ravel()[: len(wave)], mels or [source_mel(analyse(engine, wave, one_person=True))] * 2)

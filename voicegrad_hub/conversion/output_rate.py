@@ -28,7 +28,7 @@ def _blocks(engine: Engine, wave: Samples, widen: bool, generator: torch.Generat
 
 
 def _limit(audio: Samples, rate: int) -> None:
-    """New samples can fall between two old ones and top both. Duck each that passes the ceiling, in place."""
+    """Duck each sample that passes the ceiling, in place. Resampling makes such peaks, and so do two people at once."""
     reach = round(_LIMITER * rate)
     for start in range(0, len(audio), rate):
         for at in (start + np.flatnonzero(np.abs(audio[start : start + rate]) > CEILING)).tolist():
@@ -58,6 +58,7 @@ def blocks_at_rate(
 def at_rate(engine: Engine, wave: Samples, rate: int, seconds: float, generator: torch.Generator) -> Samples:
     """`wave` is at SAMPLE_RATE, and `seconds` is the source's exact duration."""
     if rate == SAMPLE_RATE:
+        _limit(wave, rate)
         return wave
     audio, filled = np.zeros(max(round(seconds * rate), 1), np.float32), 0
     for block in blocks_at_rate(engine, wave, rate, generator):

@@ -8,18 +8,17 @@ from torch import Tensor
 
 from ..audio.formants import shift_formants
 from ..audio.mel import HOP, MEL_FLOOR, N_MELS, Samples
-from ..audio.pieces import Piece, split
+from ..audio.pieces import Piece, split, track
 from ..audio.postfilter import postfilter
 from ..networks.pitch import F0_MIN, Pitch
 from ..networks.vocoder import running_phase
 from ..networks.voices import Voice
 from ..sampling.samplers import Score
+from ..support.progress import Advance, scaled
 from .analysis.melody import Melody, moved_melody, whispers
-from .analysis.recording import Recording, source_mel, track
+from .analysis.recording import Recording, source_mel
 from .engine import Engine
 from .settings import Settings
-
-Advance = Callable[[float], None]  # is told each share of the work as it is done
 
 
 class Speech(NamedTuple):
@@ -174,12 +173,10 @@ def convert_speech(
     before = source_mel(recording)
     sampling = (settings.updates + 3) / (settings.updates + 5)  # roughly its share of the time
     keep_every = settings.updates_per_level if keep_steps else 0
-    mels, f0 = convert_mel(
-        engine, settings, recording, before, generator, keep_every, lambda share: advance(share * sampling)
-    )
+    mels, f0 = convert_mel(engine, settings, recording, before, generator, keep_every, scaled(advance, sampling))
     keeps_voicing = engine.shape.whispers and settings.sampler == "fast" and settings.intonation != "target"
     whispered = whispers(recording) if keeps_voicing else None
-    wave = vocode(engine, mels[-1], f0, generator, lambda share: advance(share * (1 - sampling)), whispered)
+    wave = vocode(engine, mels[-1], f0, generator, scaled(advance, 1 - sampling), whispered)
     wave = wave[: len(recording.wave)]
     recording.dynamics.impose(wave)
     return Speech(wave, [before, *mels])

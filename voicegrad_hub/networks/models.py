@@ -18,7 +18,7 @@ from .denoiser import Denoiser
 from .enhancer import MelEnhancer
 from .pitch import Pitch, PitchTracker
 from .separator import Separator
-from .speaker import ReferenceEncoder, SpeakerEncoder
+from .speaker import Diarizer, ReferenceEncoder
 from .streaming_decoder import LiveVoice, StreamingDecoder
 from .streaming_encoder import StreamingEncoder
 from .top_band import LiveTopBand, TopBand
@@ -40,7 +40,7 @@ class Networks(nn.Module, ABC):
         self.tracker = PitchTracker(shape.tracker_width, shape.tracker_blocks, shape.pitch_classes)
         self.top_band = TopBand(shape.vocoder_width // 4, shape.top_band_blocks) if shape.top_band_blocks else None
         self.separator = Separator(shape.width, shape.separator_blocks) if shape.separator_blocks else None
-        self.diarizer = SpeakerEncoder(shape.width * 3 // 4, shape.diarizer_blocks) if shape.diarizer_blocks else None
+        self.diarizer = Diarizer(shape.width * 3 // 4, shape.diarizer_blocks) if shape.diarizer_blocks else None
 
     @property
     def device(self) -> torch.device:

@@ -81,18 +81,30 @@ def change_speed(wave: Samples, speed: float) -> Samples:
     return soxr.resample(wave, SAMPLE_RATE * speed, SAMPLE_RATE, "MQ")
 
 
-def move_formants(wave: Samples, rng: Generator) -> Samples:
-    """Bend the spectral envelope along frequency by a few percent, each formant its own way. The pitch stays."""
+def _bent(wave: Samples, bend: np.ndarray, most: float) -> Samples:
+    """With each of 257 bins taking the envelope from exp(`bend`) times its frequency, by a log gain up to `most`."""
     _, _, spectrum = signal.stft(np.pad(wave, (0, 512)), nperseg=512, noverlap=384)
     cepstrum = fft.irfft(np.log(np.abs(spectrum) + 1e-6), axis=0)
     cepstrum[30:-29] = 0
     envelope, bins = fft.rfft(cepstrum, axis=0).real, np.arange(len(spectrum))
-    bend = np.interp(bins, [0, 16, 48, 90, 140, 256], rng.normal(0, 0.045, 6))
     origin = np.clip(bins * np.exp(bend), 0, len(bins) - 1.001)
     below, share = origin.astype(int), (origin % 1)[:, None]
     moved = envelope[below] * (1 - share) + envelope[below + 1] * share
-    _, bent = signal.istft(spectrum * np.exp((moved - envelope).clip(-1.5, 1.5)), nperseg=512, noverlap=384)
+    _, bent = signal.istft(spectrum * np.exp((moved - envelope).clip(-most, most)), nperseg=512, noverlap=384)
     return bent[: len(wave)].astype(np.float32)
+
+
+def move_formants(wave: Samples, rng: Generator) -> Samples:
+    """Bend the spectral envelope along frequency by a few percent, each formant its own way. The pitch stays."""
+    return _bent(wave, np.interp(np.arange(257), [0, 16, 48, 90, 140, 256], rng.normal(0, 0.045, 6)), 1.5)
+
+
+def raise_voice(wave: Samples, rng: Generator) -> Samples:
+    """As in a shout: up to a seventh higher from the same throat, brighter, and perhaps overloaded. It is shorter."""
+    rise = rng.uniform(2, 11) * np.log(2) / 12
+    higher = change_speed(_bent(wave, np.full(257, rise * rng.uniform(0.9, 1)), 5), float(np.exp(rise)))
+    brighter = _filter(higher, [0, rng.uniform(800, 3000)], np.array([0, rng.uniform(0, 12)]))
+    return np.tanh(standardise(brighter) * np.float32(rng.uniform(1, 6)))
 
 
 def degrade(wave: Samples, rng: Generator, codec: bool = True, places: Places | None = None) -> Samples:

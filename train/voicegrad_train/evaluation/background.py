@@ -9,7 +9,7 @@ from tqdm import tqdm
 from voicegrad_hub import VoiceGradError, VoiceGradWarning
 from voicegrad_hub.audio.mel import SAMPLE_RATE, Samples
 from voicegrad_hub.audio.reading import read
-from voicegrad_hub.audio.speech_level import speech_rms
+from voicegrad_hub.audio.speech_level import frame_power, speech_rms
 from voicegrad_hub.support.text import table
 
 from . import judges
@@ -34,6 +34,12 @@ def relative_level(wave: Samples, other: Samples) -> float:
 def sdr(music: Samples, estimate: Samples) -> float:
     """In dB. No gain or filter is forgiven."""
     return -relative_level(estimate - music, music)
+
+
+def dip(music: Samples, estimate: Samples, speech: Samples) -> float:
+    """By how many dB the kept music is too quiet under the words, which are within 10 dB of the speech's level."""
+    words = frame_power(speech) > 0.1 * speech_rms(speech) ** 2
+    return float(10 * np.log10(frame_power(music)[words].sum() / (frame_power(estimate)[words].sum() + 1e-30)))
 
 
 def excerpt(piece: Samples, length: int, seed: int) -> Samples:
@@ -73,15 +79,17 @@ def background(evaluator: Evaluator, request: Request) -> Report:
             dropped = evaluator.convert(Judged(alone, evaluator.panel), trial.target).wave
             voices = dropped, _kept(model, alone, trial.target)[0]
         from_speech = relative_level(_kept(model, speech.wave, trial.target)[1], speech.wave)
-        levels.append([sdr(music, kept), *(relative_level(voice, alone) for voice in voices), from_speech])
+        unwanted = [*(relative_level(voice, alone) for voice in voices), from_speech]
+        levels.append([sdr(music, kept), dip(music, kept, speech.wave), *unwanted])
         if text := evaluator.text(trial.source):
             converted = evaluator.convert(Judged(mixture, evaluator.panel), trial.target)
             said.append([text, speech.heard, converted.heard, Judged(kept, evaluator.panel).heard])
 
-    (sdrs, *unwanted), count = np.transpose(levels), str(len(levels))
+    (sdrs, dips, *levels_left), count = np.transpose(levels), str(len(levels))
     rows = [["the background's SDR (dB)", count, f"{mean(sdrs):.1f}", f"{sdrs.min():.1f}"]]
+    rows.append(["its dip under the words (dB)", count, f"{mean(dips):.1f}", f"{dips.max():.1f}"])
     names = "voice from music alone", "voice from music alone, keeping it", "background from clean speech"
-    for name, each in zip(names, unwanted, strict=True):  # a mean of decibels would let silent clips hide a loud one
+    for name, each in zip(names, levels_left, strict=True):  # a mean of decibels would let silent clips hide a loud one
         rows.append([f"{name} (dB)", count, f"{10 * np.log10(mean(10 ** (each / 10))):.1f}", f"{each.max():.1f}"])
     if said:
         texts, *heard = map(list, zip(*said, strict=True))

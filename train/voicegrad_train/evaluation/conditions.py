@@ -66,6 +66,15 @@ def resynthesise(
     return standardise(world.synthesize(f0, envelope, breath, SAMPLE_RATE, _FRAME_MS / speed).astype(np.float32))
 
 
+def shouted(wave: Samples) -> Samples:
+    """Nine semitones higher, brighter, louder and a little overloaded."""
+    world = require("pyworld", "Evaluation")
+    f0, envelope, breath = world.wav2world(wave.astype(np.float64), SAMPLE_RATE)
+    brighter = envelope * 10 ** np.interp(np.linspace(0, SAMPLE_RATE / 2, envelope.shape[1]), (0, 1500), (0, 0.9))
+    made = world.synthesize(f0 * 2 ** (9 / 12), brighter, breath, SAMPLE_RATE)[: len(wave)]
+    return np.tanh(3 * standardise(made.astype(np.float32)))
+
+
 ROOM, REAL_ROOM, CHATTER, SUNG = "through a room", "through a real room", "among other people", "sung"
 CONDITIONS: dict[str, Callable[[Samples, int], Samples]] = {
     ROOM: through_a_room,

@@ -16,8 +16,8 @@ from ...audio.sources import Source
 from ...hub.voice_file import holds_a_voice, read_voice
 from ...networks.pitch import Pitch
 from ...support.errors import AudioError, VoiceGradWarning
-from ..analysis.curves import widen
-from ..analysis.people import STRANGERS, Voices, times
+from ..analysis.curves import runs, widen
+from ..analysis.people import STRANGERS, Diarization, times
 from ..analysis.recording import Recording, analyse, source_mel
 from ..analysis.separation import separate
 from ..engine import Engine
@@ -99,8 +99,7 @@ def talking(recording: Recording, mel: Tensor) -> np.ndarray:
 class _Frames(NamedTuple):
     """Speech and its short pauses, with a row a frame."""
 
-    heard: Tensor  # the mel
-    clean: Tensor  # and that without its room
+    clean: Tensor  # the mel, without its room
     f0: Tensor
     voicing: Tensor
     voiced: Tensor
@@ -115,7 +114,7 @@ class _Frames(NamedTuple):
 
 
 def _speech_in(engine: Engine, wave: Samples, start: int) -> _Frames:
-    recording = analyse(engine, separate(engine, wave).voice)
+    recording = analyse(engine, separate(engine, wave).voice, one_person=True)
     mel = source_mel(recording)
     speech = talking(recording, mel)
     enhancer = engine.ours.enhancer
@@ -126,7 +125,7 @@ def _speech_in(engine: Engine, wave: Samples, start: int) -> _Frames:
     clipped, place = torch.full((len(mel),), clipped_share(wave, speech)), start // HOP + torch.arange(len(mel))
     kept = widen(speech, _PAUSE)
     room = (clean - mel)[torch.from_numpy(kept)].abs().mean().expand(len(mel))
-    return _Frames(mel, clean, *recording.pitch, *flags, levelled, clipped, room, place).where(kept)
+    return _Frames(clean, *recording.pitch, *flags, levelled, clipped, room, place).where(kept)
 
 
 def _check_one_person(engine: Engine, frames: _Frames, several: bool) -> None:
@@ -134,12 +133,11 @@ def _check_one_person(engine: Engine, frames: _Frames, several: bool) -> None:
     speech, power = frames.speech.numpy(), frames.wave.square().mean(-1).numpy()
     if not engine.networks.diarizer:
         return
-    people = Voices(engine, frames.heard, speech, power).estimated(STRANGERS)
-    if people.count == 1:
+    heard = Diarization(engine, [(frames.wave.flatten().numpy(), speech, power)])
+    if (people := heard.people(heard.count(STRANGERS))).count == 1:
         return
-    spoken, seconds = np.flatnonzero(speech), frames.place.numpy() / _SECOND
-    runs = np.split(spoken, np.flatnonzero(np.diff(people.who[spoken])) + 1)
-    turns = [(seconds[run[0]], seconds[run[-1]], people.who[run[0]]) for run in runs]
+    spoken, seconds, (who,) = np.flatnonzero(speech), frames.place.numpy() / _SECOND, people.who
+    turns = [(*seconds[spoken[run][[0, -1]]], who[spoken[run.start]]) for run in runs(who[spoken])]
     each = (f"one at {times([turn for turn in turns if turn[2] == person])}" for person in range(people.count))
     raise AudioError(
         f"{people.count} people seem to speak in the reference{', counting through the clips end to end' * several}: "

@@ -1,5 +1,7 @@
 """Running means, maxima and best paths of curves that have one value a frame."""
 
+from itertools import pairwise
+
 import numpy as np
 
 from ...audio.mel import HOP, SAMPLE_RATE
@@ -23,6 +25,11 @@ def widen(curve: np.ndarray, reach: int) -> np.ndarray:
     while step := min(width, 2 * reach + 1 - width):
         curve, width = np.maximum(curve[:-step], curve[step:]), width + step
     return curve
+
+
+def runs(labels: np.ndarray) -> list[slice]:
+    """The stretches in which the label stays the same."""
+    return [slice(*ends) for ends in pairwise([0, *(np.flatnonzero(np.diff(labels)) + 1).tolist(), len(labels)])]
 
 
 def local_mean(curve: np.ndarray, weights: np.ndarray, reach: int) -> np.ndarray:

@@ -3,8 +3,10 @@
 from dataclasses import dataclass
 
 import numpy as np
+import torch
 
 from ...audio.mel import HOP, Samples
+from ...audio.pieces import Piece
 from ...audio.speech_level import SPEECH_RMS, frame_power
 from .curves import SECOND, local_mean, smooth, widen
 
@@ -36,7 +38,7 @@ class Dynamics:
 
     def levelling(self) -> np.ndarray:
         """The gain that brings each sentence to the level that the networks were trained at."""
-        return np.concatenate([_levelling(self.power[turn], self.speech[turn]) for turn in self.turns])
+        return np.concatenate([levelling(self.power[turn], self.speech[turn]) for turn in self.turns])
 
     def impose(self, wave: Samples) -> None:
         """Give converted audio the source's loudness and its pauses, in place."""
@@ -53,13 +55,14 @@ class Dynamics:
         apply_gain(wave, smooth(-widen(-np.minimum(gain, most), 2), 2))
 
 
-def _levelling(power: np.ndarray, speech: np.ndarray) -> np.ndarray:
+def levelling(power: np.ndarray, speech: np.ndarray, quick: bool = False) -> np.ndarray:
+    """The gain that follows sentences, or with `quick` words."""
     if not speech.any():
         return np.zeros_like(power)
-    peaks = widen(power, SECOND // 2) + silence(power)
-    gain = np.exp(-0.5 * local_mean(np.log(peaks), speech, 3 * SECOND // 2))
-    levelled = (power * gain**2)[speech]
-    return gain * SPEECH_RMS / np.sqrt(levelled[levelled >= 0.1 * levelled.mean()].mean())
+    peaks = widen(power, SECOND // (4 if quick else 2)) + silence(power)
+    gain = np.exp(-0.5 * local_mean(np.log(peaks), speech, SECOND // 3 if quick else 3 * SECOND // 2))
+    loud = (power * gain**2)[speech]
+    return gain * SPEECH_RMS / np.sqrt(loud[loud >= 0.1 * loud.mean()].mean())
 
 
 def _restoring(power: np.ndarray, speech: np.ndarray, ours: np.ndarray) -> np.ndarray:
@@ -79,3 +82,9 @@ def apply_gain(wave: Samples, gain: np.ndarray) -> None:
     for first in range(0, len(gain) - 1, 1024):
         part, knots = wave[first * HOP : (first + 1024) * HOP], gain[first : first + 1025]
         part *= (knots[:-1, None] + np.diff(knots)[:, None] * ramp).ravel()[: len(part)]
+
+
+def levelled(wave: Samples, gain: np.ndarray, piece: Piece) -> torch.Tensor:
+    """A piece of a recording, times its part of `gain`."""
+    apply_gain(part := piece.samples(wave).copy(), gain[piece.seen])
+    return torch.from_numpy(part)

@@ -1,6 +1,5 @@
 """What a recording holds: its speech, turns, pitch, level and mel."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,16 +7,18 @@ import torch
 from torch import Tensor
 
 from ...audio.mel import HOP, MEL_FLOOR, SAMPLE_RATE, Samples, log_mel, mel_from_magnitude, power, stft
-from ...audio.pieces import Piece, split
+from ...audio.pieces import Piece, split, track
 from ...audio.speech_level import standardise
 from ...networks.pitch import F0_MIN, Pitch, bridge, with_top_notes
 from ..engine import Engine
-from .loudness import Dynamics, apply_gain, power_curve
+from .curves import SECOND, runs, widen
+from .loudness import Dynamics, levelled, power_curve
 from .mains import without_buzz
-from .speech import Cues, find_speech, prominence, steady_share
-from .turns import find_turns, timbre
+from .people import LEAST_SECONDS, Diarization
+from .speech import Cues, find_speech, prominence, spoken, steady_share
 
 _OVERSHADOWED = 0.03  # of the loudest turn's power
+_SHORTEST_TURN = 36  # frames of speech. Converted by itself, a shorter one has too little context for its words.
 
 
 @dataclass
@@ -35,20 +36,7 @@ class Recording:
         return split(len(self.gain), [turn.start for turn in self.dynamics.turns[1:]])
 
     def levelled(self, piece: Piece) -> Tensor:
-        wave = _excerpt(self.wave, piece).copy()
-        apply_gain(wave, self.gain[piece.seen])
-        return torch.from_numpy(wave)
-
-
-def _excerpt(wave: Samples, piece: Piece) -> Samples:
-    """The samples whose mel has exactly this piece's frames."""
-    return wave[piece.start * HOP : piece.stop * HOP - 1]
-
-
-def track(frames: int, read: Callable[[Piece], list[Tensor]]) -> list[Tensor]:
-    """Join curves that are computed piece by piece."""
-    parts = [[curve[piece.own].cpu() for curve in read(piece)] for piece in split(frames)]
-    return [torch.cat(curves) for curves in zip(*parts, strict=True)]
+        return levelled(self.wave, self.gain, piece)
 
 
 def _without_rumble(wave: Samples) -> Samples:
@@ -62,30 +50,38 @@ def _without_rumble(wave: Samples) -> Samples:
     return np.fft.irfft(spectrum, size)[: len(wave)].astype(np.float32)
 
 
-def _listen(engine: Engine, wave: Samples, buzz: np.ndarray) -> tuple[Cues, np.ndarray]:
-    """The signs of speech in each frame, and its timbre."""
-
+def _listen(engine: Engine, wave: Samples, buzz: np.ndarray) -> Cues:
     def read(piece: Piece) -> list[Tensor]:
-        magnitude = power(stft(torch.from_numpy(standardise(_without_rumble(_excerpt(wave, piece)))))).sqrt()
+        magnitude = power(stft(torch.from_numpy(standardise(_without_rumble(piece.samples(wave)))))).sqrt()
         mel = mel_from_magnitude(magnitude)
         pitch = engine.networks.tracker(mel.to(engine.device), magnitude.to(engine.device))
         pitch = with_top_notes(Pitch(*(curve.cpu() for curve in pitch)), magnitude, engine.networks.tracker.highest)
-        return [*pitch, prominence(mel), steady_share(magnitude), timbre(mel)]
+        return [*pitch, prominence(mel), steady_share(magnitude)]
 
-    f0, voicing, standing_out, steady, envelope = (curve.numpy() for curve in track(len(buzz), read))
-    return Cues(power_curve(wave), buzz, f0, voicing, standing_out, steady), envelope
+    return Cues(power_curve(wave), buzz, *(curve.numpy() for curve in track(len(buzz), read)))
+
+
+def _turns(engine: Engine, wave: Samples, cues: Cues, speech: np.ndarray, voiced: np.ndarray) -> list[slice]:
+    """Each person's turns, which together are all the frames. Singing is no evidence: a song must keep its key."""
+    talking = speech & widen(np.isin(np.arange(len(speech)), spoken(cues.f0, voiced)), SECOND // 4)
+    if not engine.networks.diarizer or talking.sum() < 2 * LEAST_SECONDS * SECOND:
+        return [slice(0, len(speech))]
+    heard = Diarization(engine, [(wave, talking, cues.power)])
+    (who,) = heard.people(heard.count()).who
+    long = [run.start for run in runs(who) if talking[run].sum() >= _SHORTEST_TURN] or [0]
+    return runs(who[long][(np.searchsorted(long, np.arange(len(who)), "right") - 1).clip(0)])
 
 
 def analyse(engine: Engine, wave: Samples, one_person: bool = False) -> Recording:
     wave, buzz = without_buzz(wave)
-    cues, envelope = _listen(engine, wave, buzz)
+    cues = _listen(engine, wave, buzz)
     speech, voiced, voicing = find_speech(cues)
     f0 = cues.f0
-    turns = [slice(0, len(f0))] if one_person else find_turns(envelope, f0, voiced, cues.power)
+    turns = [slice(0, len(f0))] if one_person else _turns(engine, wave, cues, speech, voiced)
     levels = [cues.power[turn].mean() for turn in turns]
     for turn, level in zip(turns, levels, strict=True):
         if level < _OVERSHADOWED * max(levels):  # the tracker heard it at a level that someone louder had set
-            own, _ = _listen(engine, wave[turn.start * HOP : turn.stop * HOP - 1], buzz[turn])
+            own = _listen(engine, wave[turn.start * HOP : turn.stop * HOP - 1], buzz[turn])
             (speech[turn], voiced[turn], voicing[turn]), f0[turn] = find_speech(own), own.f0
     dynamics = Dynamics(cues.power, speech, voiced, turns)
     joined = torch.cat([bridge(torch.from_numpy(f0[turn]), torch.from_numpy(voiced[turn])) for turn in turns])

@@ -54,7 +54,7 @@ def separate(
     frames, background = len(wave) // HOP + 1, None
     masks = torch.zeros(frames, N_FFT // 2 + 1, dtype=torch.float16) if keep_mask else None
     for piece in split(frames):
-        part = torch.from_numpy(heard[piece.start * HOP : piece.stop * HOP - 1])
+        part = torch.from_numpy(piece.samples(heard))
         scale = part.abs().max() + 1e-30
         spectrum = stft(part / scale)
         energy = power(spectrum)

@@ -35,7 +35,7 @@ browser: .venv/dev.done
 # The static page's tests take onnxruntime-web from npm's cache, and are skipped where there is no npm.
 browser-runtime: .venv/dev.done
 	@if command -v npm >/dev/null; \
-	then npm cache add "$$($(BIN)/python -c 'from voicegrad_hub.export.runtime import PACKAGE; print(PACKAGE)')"; fi
+	then npm cache add "$$($(BIN)/python -c 'from voicegrad_hub.export.folder import PACKAGE; print(PACKAGE)')"; fi
 
 # One test of `voicegrad live` starts a PulseAudio of its own, and is skipped where there is none.
 sound-server:

@@ -10,10 +10,10 @@ from safetensors.torch import load_file
 
 from helpers import RATE
 from voicegrad_hub import VoiceGrad, examples
-from voicegrad_hub.conversion.adaptation import reference
-from voicegrad_hub.conversion.analysis.separation import Separation
+from voicegrad_hub.conversion import reference
+from voicegrad_hub.conversion.separation import Separation
 from voicegrad_hub.formats.checkpoints import current_shape
-from voicegrad_hub.hub import voice_file
+from voicegrad_hub.hub import voices as voice_file
 from voicegrad_hub.hub.checkpoint import read_config
 from voicegrad_hub.networks.config import FORMAT_VERSION
 from voicegrad_train.cli import main

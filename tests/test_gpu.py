@@ -18,7 +18,7 @@ from voicegrad_hub import VoiceGrad
 from voicegrad_train.processes import Processes
 from voicegrad_train.recipe import read_recipe
 from voicegrad_train.stages import Kind
-from voicegrad_train.training.fit import fit
+from voicegrad_train.trainer.fit import fit
 
 DEVICE = os.environ.get("VOICEGRAD_TEST_DEVICE", "cuda")
 pytestmark = [pytest.mark.gpu, pytest.mark.skipif(DEVICE == "cuda" and not torch.cuda.is_available(), reason="no GPU")]

@@ -13,32 +13,29 @@ import torch
 from torch import Tensor
 
 from . import examples
-from .audio.limits import MAX_SECONDS
+from .audio.containers import MAX_SECONDS
 from .audio.mel import N_MELS, SAMPLE_RATE, Samples
 from .audio.reading import Sound, read, reading
 from .audio.sources import Source
 from .audio.speech_level import standardise
 from .conversion import many, whole
-from .conversion.adaptation.learning import learn
-from .conversion.adaptation.reference import Stretch, gather_speech, listed, read_reference
-from .conversion.analysis.people import MOST_PEOPLE, Turn
-from .conversion.analysis.recording import analyse, source_mel
-from .conversion.analysis.separation import separate
+from .conversion.analysis import analyse, source_mel
 from .conversion.casting import hear_people
 from .conversion.engine import Engine
 from .conversion.given_turns import Turns
-from .conversion.live.stream import Stream
+from .conversion.people import MOST_PEOPLE, Turn
 from .conversion.pipeline import convert_mel, vocode
+from .conversion.reference import Stretch, gather_speech, listed, read_reference
 from .conversion.result import Conversion
-from .conversion.scope import Cast, scope_of
+from .conversion.scope import Between, Cast, scope_of
 from .conversion.score_function import ScoreFunction, rendered
+from .conversion.separation import separate
 from .conversion.settings import Speaker, generator_of, number, resolve, seed_of, shares_of
-from .conversion.spans import Between
+from .conversion.stream import Stream
+from .conversion.voices import learn
 from .hub.mixin import Pretrained
-from .hub.voice_file import holds_a_voice, read_voice
-from .hub.voices import LearnedVoice, with_voice, without_voice
-from .networks.capabilities import Capabilities
-from .networks.config import Config
+from .hub.voices import LearnedVoice, holds_a_voice, read_voice, with_voice, without_voice
+from .networks.config import Capabilities, Config
 from .networks.models import Networks
 from .sampling.schedules import Schedule
 from .support.errors import AudioError, VoiceGradError

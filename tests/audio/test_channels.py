@@ -11,7 +11,7 @@ from helpers import RATE, encode
 from voicegrad_hub import VoiceGradError, VoiceGradWarning
 from voicegrad_hub.audio.reading import read, reading
 from voicegrad_hub.audio.writing import FORMATS, write
-from voicegrad_train.corpus import music
+from voicegrad_train.data import music
 
 pytestmark = pytest.mark.filterwarnings("error::voicegrad_hub.VoiceGradWarning")
 

@@ -14,7 +14,7 @@ import torch
 
 from helpers import RATE, TEXT, cer, median_pitch, pitch_track, semitones
 from voicegrad_hub import CosineSchedule, GeometricSchedule, VoiceGrad, VoiceGradError, examples
-from voicegrad_train.corpus import augment
+from voicegrad_train.data import augment
 from voicegrad_train.evaluation import judges
 from voicegrad_train.evaluation.conditions import sung, through_a_room
 

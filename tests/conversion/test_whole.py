@@ -16,8 +16,8 @@ from stems import music as chords
 from voicegrad_hub import VoiceGradError, VoiceGradWarning, cli, examples
 from voicegrad_hub.audio.reading import read
 from voicegrad_hub.audio.speech_level import speech_rms
-from voicegrad_hub.conversion.spans import spans_of
-from voicegrad_train.corpus import augment, music
+from voicegrad_hub.conversion.scope import spans_of
+from voicegrad_train.data import augment, music
 from voicegrad_train.evaluation import conditions
 
 FULL = 44_100

@@ -5,8 +5,8 @@ import os
 import pytest
 
 from voicegrad_hub.support.errors import VoiceGradError, VoiceGradWarning
-from voicegrad_train.corpus.speakers import find_speakers
-from voicegrad_train.corpus.transcripts import read_transcripts
+from voicegrad_train.data.speakers import find_speakers
+from voicegrad_train.data.transcripts import read_transcripts
 from voicegrad_train.recipe import read_recipe
 
 pytestmark = pytest.mark.filterwarnings("error::voicegrad_hub.support.errors.VoiceGradWarning")

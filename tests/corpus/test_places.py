@@ -6,7 +6,7 @@ import soundfile
 
 from helpers import RATE, decibels
 from voicegrad_hub.audio.speech_level import speech_rms
-from voicegrad_train.corpus import places, singing
+from voicegrad_train.data import places, singing
 
 
 def test_a_room_keeps_the_timing_of_the_direct_sound(tmp_path):

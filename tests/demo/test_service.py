@@ -13,7 +13,7 @@ import torch
 from helpers import HOSTILE
 from voicegrad_hub import examples
 from voicegrad_hub.demo.api import Api
-from voicegrad_hub.demo.device import device_note
+from voicegrad_hub.demo.server import device_note
 from voicegrad_hub.demo.service import Service
 from voicegrad_hub.demo.storage import sweep
 from voicegrad_hub.support.errors import VoiceGradWarning

@@ -11,7 +11,7 @@ from verifiers import write_verifier
 from helpers import RATE, TEXT, named_rows, resampled
 from voicegrad_hub.hub.checkpoint import read_config
 from voicegrad_train.cli import main
-from voicegrad_train.corpus import music
+from voicegrad_train.data import music
 from voicegrad_train.evaluation import figures, judges, learned
 from voicegrad_train.evaluation.verdicts import Judged, Panel
 

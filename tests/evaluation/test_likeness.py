@@ -8,9 +8,9 @@ from verifiers import write_verifier
 from helpers import RATE, decibels
 from voicegrad_hub import VoiceGradError
 from voicegrad_train.evaluation import judges
+from voicegrad_train.evaluation.judges import Verifier, filter_bank, masked
 from voicegrad_train.evaluation.trials import Outcome, Trial
 from voicegrad_train.evaluation.verdicts import Judged, Panel, RealVoice
-from voicegrad_train.evaluation.verifier import Verifier, filter_bank, masked
 
 
 @pytest.fixture

@@ -9,10 +9,11 @@ import torch
 
 from helpers import RATE, TEXT, decibels, median_pitch, named_rows, pitch_track, rows, semitones
 from voicegrad_hub import cli
-from voicegrad_hub.cli.benchmark import baselines, measuring, memory, speed
+from voicegrad_hub.cli.benchmark import measuring, memory, speed
+from voicegrad_hub.cli.benchmark import speed as baselines
 from voicegrad_hub.hub.checkpoint import read_config
 from voicegrad_train.cli import main
-from voicegrad_train.corpus import augment
+from voicegrad_train.data import augment
 from voicegrad_train.evaluation import conditions, judges, paper, reports
 
 

@@ -41,7 +41,7 @@ from voicegrad_hub import VoiceGradWarning, cli, examples
 from voicegrad_hub.audio.reading import read
 from voicegrad_hub.audio.writing import TAG
 from voicegrad_hub.export import folder as export_folder
-from voicegrad_hub.export import runtime
+from voicegrad_hub.export import folder as runtime
 from voicegrad_train.evaluation import judges
 
 pytestmark = pytest.mark.filterwarnings("ignore:The page will load")

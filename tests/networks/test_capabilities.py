@@ -9,7 +9,7 @@ import pytest
 
 from helpers import LIVE, RATE
 from voicegrad_hub import VoiceGradError, VoiceGradWarning
-from voicegrad_hub.conversion.adaptation import reference
+from voicegrad_hub.conversion import reference
 
 
 def works(call, *arguments, refusal, **options):

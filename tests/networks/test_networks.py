@@ -8,8 +8,8 @@ from safetensors.torch import load_file, save_file
 
 from helpers import OFFLINE, RATE, median_pitch, pitch_track, resampled, semitones
 from voicegrad_hub import VoiceGrad, VoiceGradError
+from voicegrad_hub.audio.formants import postfilter
 from voicegrad_hub.audio.mel import log_mel, power, stft
-from voicegrad_hub.audio.postfilter import postfilter
 from voicegrad_hub.audio.speech_level import standardise
 from voicegrad_hub.conversion.settings import resolve
 from voicegrad_hub.hub.whisper import load_content_encoder

@@ -11,7 +11,7 @@ from voicegrad_hub.networks.acoustic import Prediction
 from voicegrad_hub.networks.config import Architecture
 from voicegrad_hub.networks.denoiser import Denoiser
 from voicegrad_hub.sampling.samplers import annealed_langevin, few_step, reverse_diffusion
-from voicegrad_train.objectives.paper import paper_loss
+from voicegrad_train.objectives.score import paper_loss
 
 MEAN, VARIANCE = 0.8, 0.25
 DSM, DPM = GeometricSchedule(), CosineSchedule()

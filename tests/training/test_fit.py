@@ -20,11 +20,10 @@ from voicegrad_hub.hub.checkpoint import read_config
 from voicegrad_hub.hub.locating import BUNDLED
 from voicegrad_hub.networks.config import Architecture
 from voicegrad_train.cli import main
-from voicegrad_train.corpus.cache import Clip
-from voicegrad_train.corpus.features import Treatment
-from voicegrad_train.corpus.glottis import glottal_phase
-from voicegrad_train.corpus.preparation import open_cache
-from voicegrad_train.corpus.speakers import find_speakers
+from voicegrad_train.data.cache import Clip
+from voicegrad_train.data.features import Treatment, glottal_phase
+from voicegrad_train.data.preparation import open_cache
+from voicegrad_train.data.speakers import find_speakers
 from voicegrad_train.evaluation import judges
 from voicegrad_train.objectives.acoustic import AcousticObjective
 from voicegrad_train.recipe import read_recipe
@@ -123,8 +122,8 @@ def test_a_nan_stops_the_run_and_keeps_the_last_good_checkpoint(project, monkeyp
 SPY = """
 import os, sys, safetensors.torch
 from voicegrad_train import cli
-from voicegrad_train.corpus import batches as data
-from voicegrad_train.training import fit
+from voicegrad_train.data import batches as data
+from voicegrad_train.trainer import fit
 rank, draw, train = os.environ["RANK"], data.Pool.draw, fit.train
 def noting(self, rng, frames):
     crop = draw(self, rng, frames)

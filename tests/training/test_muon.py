@@ -1,7 +1,7 @@
 import pytest
 import torch
 
-from voicegrad_train.training import muon
+from voicegrad_train.trainer import learner as muon
 
 
 def trained(shape, bfloat16, monkeypatch):

@@ -6,9 +6,9 @@ import torch
 from safetensors.torch import save_file
 
 from voicegrad_hub.sampling.schedules import CosineSchedule
-from voicegrad_train.corpus.batches import TrainingData
-from voicegrad_train.corpus.cache import Clip
-from voicegrad_train.objectives.paper import PaperObjective
+from voicegrad_train.data.batches import TrainingData
+from voicegrad_train.data.cache import Clip
+from voicegrad_train.objectives.score import PaperObjective
 from voicegrad_train.stages import ScoreStage
 
 

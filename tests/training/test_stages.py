@@ -12,10 +12,10 @@ from safetensors.torch import load_file
 from helpers import LIVE, OFFLINE, RATE, late_loss, resampled
 from voicegrad_hub import VoiceGrad
 from voicegrad_train.cli import main
-from voicegrad_train.corpus import music
+from voicegrad_train.data import music
 from voicegrad_train.objectives import streaming_encoder as streaming
 from voicegrad_train.objectives.words import word_axes
-from voicegrad_train.training.loop import prefetched
+from voicegrad_train.trainer.loop import prefetched
 
 DATA = """crowd = ["crowd"]
 rooms = "rooms"

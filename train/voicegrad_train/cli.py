@@ -18,8 +18,8 @@ _FIGURES = "mos dnsmos similarity identity leak cer mcd".split()
 def _fit(arguments: argparse.Namespace) -> None:
     from .processes import join
     from .recipe import find_recipe, read_recipe, stage_names
-    from .training.fit import fit
-    from .training.old_runs import upgrade
+    from .trainer.fit import fit
+    from .trainer.old_runs import upgrade
 
     file, corpus = find_recipe(arguments.recipe), arguments.corpus or arguments.recipe.parent
     with join() as processes:
@@ -33,7 +33,7 @@ def _fit(arguments: argparse.Namespace) -> None:
 
 
 def _add_voice(arguments: argparse.Namespace) -> None:
-    from .training.add_voice import add_voice
+    from .trainer.add_voice import add_voice
 
     options = arguments.model, arguments.description, arguments.people == 1
     add_voice(arguments.folder, arguments.name, arguments.output, *options)

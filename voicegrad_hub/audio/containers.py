@@ -1,4 +1,4 @@
-"""Opening a file with FFmpeg, and checking that its packets account for its bytes."""
+"""Opening a file with FFmpeg: what is accepted, and whether its packets account for its bytes."""
 
 import os
 import re
@@ -112,3 +112,23 @@ class Rest:
         """Whether an Ogg page began and gave no packet. The last one of a whole file may be empty, and says so."""
         page = self._bytes.rfind(b"OggS\0")
         return page > 0 and not int.from_bytes(self._bytes[page + 5 : page + 6]) & 4
+
+
+MAX_SECONDS = 4 * 3600
+MIN_RATE, MAX_RATE = 4_000, 384_000  # Hz
+MAX_CHANNELS = 32
+
+
+class TooLong(AudioError):
+    """Unlike damage, this is never worked around."""
+
+
+def check_length(seconds: float, max_seconds: float) -> None:
+    if seconds > max_seconds:
+        limit = f"{max_seconds / 3600:g} hours" if max_seconds > 3600 else f"{max_seconds:g} seconds"
+        raise TooLong(f"it is longer than the limit of {limit}")
+
+
+def check_rate(rate: float) -> None:
+    if not MIN_RATE <= rate <= MAX_RATE:
+        raise AudioError(f"its sample rate of {rate:.0f} Hz is outside {MIN_RATE} to {MAX_RATE} Hz")

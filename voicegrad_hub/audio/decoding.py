@@ -11,8 +11,22 @@ from typing import IO, TYPE_CHECKING, Any
 import numpy as np
 
 from ..support.errors import AudioError
-from .containers import TAG, Rest, is_film, is_misread, kind_of, open_media, size_of, stated_end, stated_share
-from .limits import MAX_CHANNELS, MAX_RATE, MIN_RATE, check_length, check_rate
+from .containers import (
+    MAX_CHANNELS,
+    MAX_RATE,
+    MIN_RATE,
+    TAG,
+    Rest,
+    check_length,
+    check_rate,
+    is_film,
+    is_misread,
+    kind_of,
+    open_media,
+    size_of,
+    stated_end,
+    stated_share,
+)
 from .mel import Samples
 
 if TYPE_CHECKING:

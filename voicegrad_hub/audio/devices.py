@@ -1,9 +1,10 @@
-"""Microphones and loudspeakers, through PortAudio, with queues that never let the delay grow."""
+"""Live sound: microphones and loudspeakers, with queues that never let the delay grow, and raw pipes."""
 
 import re
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
+from io import BufferedIOBase
 from typing import Any
 
 import numpy as np
@@ -189,3 +190,21 @@ class Loudspeaker(_Device):
     def finish(self) -> None:
         """Let what was written be heard."""
         self.write(np.zeros(round(_MOST * self.backlog.rate), np.float32))
+
+
+def from_pcm(data: bytes) -> Samples:
+    return np.frombuffer(data, "<i2") / np.float32(32768)
+
+
+def to_pcm(samples: Samples) -> bytes:
+    return (samples * 32768).round().clip(-32768, 32767).astype("<i2").tobytes()
+
+
+def pcm_blocks(pipe: BufferedIOBase) -> Iterator[Samples]:
+    """Whatever has arrived, each time, until the pipe ends. A sample may be split between two reads."""
+    half = b""
+    while arrived := pipe.read1(4096):
+        data = half + arrived
+        whole = len(data) // 2 * 2
+        half = data[whole:]
+        yield from_pcm(data[:whole])

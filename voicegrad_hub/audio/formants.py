@@ -1,4 +1,4 @@
-"""Moving a mel's formants while its harmonics stay, as a longer or shorter vocal tract would."""
+"""Changing a mel's formants while its harmonics stay: a shift in frequency, and the `fast` sampler's post-filter."""
 
 import math
 from functools import cache
@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .mel import MEL_FLOOR, N_MELS, Samples, band_edges
+from .mel import MEL_FLOOR, N_MELS, Samples, band_edges, liftered, smoothed
 
 
 @cache
@@ -42,3 +42,17 @@ def shift_formants(mel: Tensor, f0: Tensor, semitones: Tensor) -> Tensor:
     lowest = (hz < f0[:, None]).sum(-1, keepdim=True).clamp_max(N_MELS - 1)
     smooth = smooth.where(hz >= f0[:, None], smooth.take_along_dim(lowest, -1))
     return mel + warped(smooth[None], (semitones * (math.log(2) / 12)).exp().view(1))[0] - smooth
+
+
+_FORMANT_CEPSTRA = range(5, 22)
+_SYLLABLE = 15  # frames
+_STRENGTH = 0.2  # more gains a little MOS, and costs similarity and MCD
+
+
+def postfilter(mel: Tensor) -> Tensor:
+    """Widen the formants' movements about their running mean, in a log (..., frames, N_MELS).
+
+    A predicted mel is an average over many ways of saying a sound, so its formants move too little. Loudness and the
+    spectrum's tilt are left alone: exaggerating those sounds worse.
+    """
+    return mel + _STRENGTH * liftered(mel - smoothed(mel.movedim(-2, 0), _SYLLABLE).movedim(0, -2), _FORMANT_CEPSTRA)

@@ -15,13 +15,12 @@ import soxr
 
 from ..support.errors import AudioError, LossWarning, VoiceGradError, VoiceGradWarning
 from ..support.files import path_of
-from .channels import Mix, hear_each_other, looks_batched, mix
+from .channels import Mix, hear_each_other, looks_batched, mix, speech_evidence
+from .containers import MAX_CHANNELS, MAX_SECONDS, TooLong, check_length, check_rate
 from .decoding import Block, Recording, Report
-from .limits import MAX_CHANNELS, MAX_SECONDS, TooLong, check_length, check_rate
+from .footage import Footage
 from .mel import SAMPLE_RATE, Samples
 from .sources import Source, array_blocks, name_of, opened
-from .speech_finding import speech_evidence
-from .video.footage import Footage
 
 _BLOCK = 1 << 18  # frames
 _DC_STEP = 1024  # samples

@@ -13,8 +13,7 @@ import soxr
 
 from ..support.errors import AudioError, VoiceGradWarning
 from ..support.files import replacing
-from .containers import open_media
-from .limits import MAX_CHANNELS
+from .containers import MAX_CHANNELS, open_media
 from .mel import SAMPLE_RATE, Samples
 
 if TYPE_CHECKING:

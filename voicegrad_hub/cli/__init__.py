@@ -7,7 +7,7 @@ from pathlib import Path
 
 from .. import __version__
 from ..support.terminal import Parser, run
-from . import convert, export, live, publish, turns, voices
+from . import convert, live, publish, turns, voices
 
 
 def _benchmark(arguments: argparse.Namespace) -> None:
@@ -44,7 +44,6 @@ def _parser() -> Parser:
     live.register(commands, model)
     turns.register(commands, model)
     voices.register(commands, model)
-    export.register(commands, model)
     publish.register(commands, model)
 
     timing = commands.add_parser("benchmark", parents=[model], help="time a conversion beside two baselines")

@@ -75,7 +75,7 @@ def _save(result: "Conversion", target: Path, stems: bool) -> None:
 
 def _is_plain(source: Path | None, target: Path | None) -> bool:
     """From a file to a sound file. Those are converted side by side."""
-    from ..audio.video.remuxing import is_video
+    from ..audio.video import is_video
 
     return bool(source and target and source.is_file() and not is_video(target))
 
@@ -83,8 +83,8 @@ def _is_plain(source: Path | None, target: Path | None) -> bool:
 def _convert_one(
     model: "VoiceGrad", source: Path | None, target: Path, voice: Any, settings: dict[str, Any], stems: bool
 ) -> None:
-    from ..audio.video.footage import Footage
-    from ..audio.video.remuxing import check_video, is_video
+    from ..audio.footage import Footage
+    from ..audio.video import check_video, is_video
 
     if source and source.is_dir():
         raise AudioError(f"Found no recordings in {source}.")

@@ -9,8 +9,8 @@ from itertools import chain
 from pathlib import Path
 from typing import NamedTuple
 
-from ..audio.folders import SUFFIXES, survey
-from ..audio.video.remuxing import VIDEO_FORMATS
+from ..audio.sources import SUFFIXES, survey
+from ..audio.video import VIDEO_FORMATS
 from ..audio.writing import FORMATS, check_format, is_converted
 from ..support.errors import AudioError
 

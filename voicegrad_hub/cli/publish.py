@@ -1,4 +1,4 @@
-"""`voicegrad demo`, `push` and `push-space`."""
+"""`voicegrad demo`, `export`, `push` and `push-space`."""
 
 import argparse
 import os
@@ -7,6 +7,15 @@ from pathlib import Path
 from ..support.errors import VoiceGradError
 from ..support.terminal import Commands, Parser, say
 from .options import positive
+
+
+def _export(arguments: argparse.Namespace) -> None:
+    from ..export.folder import export
+    from ..hub.locating import locate
+
+    export(locate(arguments.model), arguments.output)
+    say(f"The graph, its voices and the page are in {arguments.output}.")
+    say("To try it, run this there: python -m http.server --bind 127.0.0.1")
 
 
 def _demo(arguments: argparse.Namespace) -> None:
@@ -45,8 +54,8 @@ def _push_static_space(arguments: argparse.Namespace) -> None:
     from ..export.folder import exported
     from ..hub.checkpoint import read_checkpoint
     from ..hub.locating import hub_id, locate
+    from ..hub.pushing import Contents
     from ..hub.space import push_static_space
-    from ..hub.visibility import Contents
 
     if arguments.hardware or arguments.sleep_time is not None:
         raise VoiceGradError("A static Space runs in its visitors' browsers, so it has no --hardware or --sleep-time.")
@@ -125,3 +134,7 @@ def register(commands: Commands, model: Parser) -> None:
         help="paid hardware sleeps after so long without a visitor; -1 for never (default: 900)",
     )
     space.set_defaults(handler=_push_space)
+
+    export = commands.add_parser("export", parents=[model], help="write the stream as ONNX, with a page that runs it")
+    export.add_argument("--output", type=Path, required=True, metavar="DIR", help="a folder for any static host")
+    export.set_defaults(handler=_export)

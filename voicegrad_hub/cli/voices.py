@@ -41,7 +41,7 @@ def _new_voice(arguments: argparse.Namespace) -> None:
 
 
 def _learn_voice(arguments: argparse.Namespace) -> None:
-    from ..audio.folders import find_recordings
+    from ..audio.sources import find_recordings
     from ..model import VoiceGrad
 
     output, name = arguments.output, arguments.name

@@ -10,13 +10,13 @@ from ..audio.mel import HOP, SAMPLE_RATE, Samples
 from ..support.errors import AudioError, VoiceGradWarning
 from ..support.progress import Advance, scaled
 from ..support.text import clock
-from .analysis.people import ALIKE, ONE_PERSON, SURELY_APART, Diarization, People, Turn, ask_for_voices
-from .analysis.recording import analyse, source_mel
+from .analysis import analyse, source_mel
 from .engine import Engine
 from .given_turns import who_speaks
+from .people import ALIKE, ONE_PERSON, SURELY_APART, Diarization, People, Turn, ask_for_voices
 from .pipeline import Speech, convert_speech
+from .scope import Span
 from .settings import Settings
-from .spans import Span
 
 
 def hear_people(engine: Engine, sides: Sequence[Samples]) -> Diarization:

@@ -13,7 +13,7 @@ import numpy as np
 from ..audio.mel import HOP, SAMPLE_RATE
 from ..support.errors import VoiceGradError
 from ..support.validation import decoded, read_small
-from .analysis.people import Turn
+from .people import Turn
 
 Turns = Sequence[Turn] | str | os.PathLike[str]
 

@@ -12,7 +12,7 @@ import torch
 
 from ..audio.reading import Sound
 from ..audio.sources import Source
-from ..support.one_thread import single_threaded_workers
+from ..support.devices import single_threaded_workers
 from .result import Conversion
 
 SHORT = 30  # seconds. A longer recording is converted alone, on every core, so that memory stays that of one.

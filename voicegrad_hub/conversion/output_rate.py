@@ -9,8 +9,8 @@ import torch
 from ..audio.mel import HOP, SAMPLE_RATE, Samples
 from ..audio.pieces import split
 from ..networks.top_band import FULL_RATE
-from .analysis.loudness import CEILING
 from .engine import Engine
+from .loudness import CEILING
 
 LOWEST_RATE, HIGHEST_RATE = 8_000, 96_000  # Hz
 _LIMITER = 0.004  # seconds over which a peak is ducked

@@ -6,18 +6,17 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..audio.formants import shift_formants
+from ..audio.formants import postfilter, shift_formants
 from ..audio.mel import HOP, MEL_FLOOR, N_MELS, Samples
 from ..audio.pieces import Piece, split, track
-from ..audio.postfilter import postfilter
 from ..networks.pitch import F0_MIN, Pitch
 from ..networks.vocoder import running_phase
 from ..networks.voices import Voice
 from ..sampling.samplers import Score
 from ..support.progress import Advance, scaled
-from .analysis.melody import Melody, moved_melody, whispers
-from .analysis.recording import Recording, source_mel
+from .analysis import Recording, source_mel
 from .engine import Engine
+from .melody import Melody, moved_melody, whispers
 from .settings import Settings
 
 

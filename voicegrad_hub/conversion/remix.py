@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from ..audio.mel import F_MAX, F_MIN, HOP, N_FFT, SAMPLE_RATE, Samples, power
-from .analysis.curves import SECOND, smooth, widen
-from .analysis.loudness import CEILING
+from .curves import SECOND, smooth, widen
+from .loudness import CEILING
 
 _CHUNK = 256  # frames at a time
 _OVERLAP = 3 / 8 * N_FFT / HOP  # the sum of the squared windows

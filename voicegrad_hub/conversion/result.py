@@ -9,10 +9,10 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import IO, NamedTuple
 
+from ..audio.footage import Footage, no_pictures
 from ..audio.mel import Samples
 from ..audio.reading import Sound
-from ..audio.video.footage import Footage, no_pictures
-from ..audio.video.remuxing import VIDEO_FORMATS, VIDEO_RATE, is_video, takes_pictures, write_video
+from ..audio.video import VIDEO_FORMATS, VIDEO_RATE, is_video, takes_pictures, write_video
 from ..audio.writing import FORMATS, check_format, write
 from ..support.errors import AudioError
 from ..support.files import path_of, same_file, writable

@@ -8,7 +8,7 @@ from torch import Tensor
 from ..audio.mel import HOP, Samples
 from ..audio.pieces import split
 from ..support.errors import VoiceGradError
-from .analysis.recording import Recording, analyse
+from .analysis import Recording, analyse
 from .engine import Engine
 from .pipeline import paper_score, vocode
 from .settings import Settings

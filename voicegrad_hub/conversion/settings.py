@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..audio.mel import SAMPLE_RATE
 from ..hub.voices import LearnedVoice
-from ..networks.capabilities import Capabilities
+from ..networks.config import Capabilities
 from ..networks.denoiser import SIGMA_MAX, SIGMA_MIN
 from ..networks.models import PAPER_SCHEDULES
 from ..sampling import samplers

@@ -13,18 +13,17 @@ from ..audio.mel import HOP, MEL_FLOOR, SAMPLE_RATE, Samples
 from ..audio.reading import Sound
 from ..audio.speech_level import frame_power
 from ..support.progress import Advance, scaled
-from .analysis.curves import runs
-from .analysis.people import People
-from .analysis.recording import analyse
-from .analysis.separation import separate
+from .analysis import analyse
 from .casting import cast, cast_by_turns, convert_people
+from .curves import runs
 from .engine import Engine
 from .output_rate import at_rate, blocks_at_rate
+from .people import People
 from .pipeline import Speech, convert_speech
 from .remix import Replacement, remix
 from .result import Conversion, Origin
-from .scope import Scope
-from .spans import Span, check_within, spans_of
+from .scope import Scope, Span, check_within, spans_of
+from .separation import separate
 
 _GRID = 2  # seconds, which are a whole number of frames, and of samples at any rate
 _SEPARATING, _REMIXING = 0.1, 0.25  # roughly their shares of the time

@@ -6,7 +6,7 @@ from typing import Any
 import gradio as gr
 
 from .. import VoiceGradError
-from .pictures import journey, picture
+from .actions import journey, picture
 from .service import Service
 
 

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from ..networks.capabilities import Capabilities
+from ..networks.config import Capabilities
 
 
 class Sampler(NamedTuple):

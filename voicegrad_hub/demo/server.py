@@ -9,13 +9,13 @@ from contextlib import suppress
 from typing import Any
 
 import gradio as gr
+import torch
 from starlette.responses import FileResponse
 from starlette.routing import BaseRoute, Mount, Route
 
 from .. import VoiceGrad
 from ..hub.locating import CARD_FILE, hub_id, locate
 from .api import add_route
-from .device import device_note
 from .http import http_api
 from .live import LivePage
 from .page import CSS, add_page
@@ -23,6 +23,21 @@ from .service import Limits, Service
 from .storage import KEPT_MINUTES, SWEEP_SECONDS, open_storage
 from .workload import AT_ONCE, MOST_WAITING
 from .zerogpu import is_zerogpu
+
+
+def device_note(device: torch.device) -> str:
+    """For the log and the page. PyTorch falls back to the CPU silently, while a Space's GPU is still paid for."""
+    if is_zerogpu():
+        return "Conversions run on ZeroGPU."
+    if device.type == "cuda":
+        return f"Conversions run on the GPU, {torch.cuda.get_device_name(device)}."
+    if device.type != "cpu":
+        return f"Conversions run on {device.type.upper()}."
+    accelerator = os.environ.get("ACCELERATOR", "none") if os.environ.get("SPACE_ID") else "none"
+    if accelerator.startswith(("none", "cpu")):
+        return "Conversions run on the CPU."
+    return f"Conversions run on the CPU: PyTorch {torch.__version__} is not using this Space's {accelerator}."
+
 
 _CARD = "voicegrad/model-card"
 

@@ -3,10 +3,12 @@
 import copy
 import os
 import secrets
+import threading
+import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from contextvars import copy_context
+from contextvars import ContextVar, copy_context
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -19,19 +21,51 @@ from .. import VoiceGrad, VoiceGradError
 from ..audio.mel import SAMPLE_RATE
 from ..audio.reading import read_timed, reading
 from ..audio.writing import write
-from ..conversion.adaptation.reference import WAYS_TO_CHOOSE
+from ..conversion.reference import WAYS_TO_CHOOSE
 from ..conversion.result import Conversion, Origin
 from ..conversion.scope import scope_of
 from ..examples import GREETING
 from ..export.folder import voice_input
-from ..hub.voice_file import holds_a_voice, read_voice
-from ..hub.voices import LearnedVoice
+from ..hub.voices import LearnedVoice, holds_a_voice, read_voice
 from ..model import preload
 from ..networks.top_band import FULL_RATE
-from .notices import catching
+from ..support.errors import VoiceGradWarning
 from .storage import KEPT_MINUTES
 from .workload import Workload
 from .zerogpu import gpu_seconds, is_zerogpu, on_gpu
+
+_caught: ContextVar[list[str] | None] = ContextVar("caught", default=None)
+_installing = threading.Lock()
+
+
+class _Router:
+    """Stands in for `warnings.showwarning`."""
+
+    def __init__(self, usual: Callable[..., None]) -> None:
+        self._usual = usual
+
+    def __call__(self, message: Warning | str, category: type[Warning], *place: Any, **more: Any) -> None:
+        caught = _caught.get()
+        if caught is None or not issubclass(category, VoiceGradWarning):
+            self._usual(message, category, *place, **more)
+        elif str(message) not in caught:
+            caught.append(str(message))
+
+
+@contextmanager
+def catching() -> Iterator[list[str]]:
+    """Yield a list, which gets the text of each `VoiceGradWarning` that this thread raises."""
+    with _installing:
+        if not isinstance(warnings.showwarning, _Router):
+            warnings.simplefilter("always", VoiceGradWarning)  # or only the first visitor would be told
+            warnings.showwarning = _Router(warnings.showwarning)
+    caught: list[str] = []
+    token = _caught.set(caught)
+    try:
+        yield caught
+    finally:
+        _caught.reset(token)
+
 
 _GRACE = 0.9  # seconds over the limit, as a recorder that is stopped by hand gives
 _SILENT = 1e-9  # the top band's floor is not quite nothing

@@ -12,8 +12,8 @@ import torch.nn.functional as F
 from pydantic import Field
 from torch import Tensor, nn
 
+from ..audio.formants import postfilter
 from ..audio.mel import N_MELS, cosines, smoothed
-from ..audio.postfilter import postfilter
 from ..networks.acoustic import MOST_DETAIL, AcousticModel, Examples, Head, Prediction, outline
 from ..networks.config import Architecture, BlocksOrNone
 from ..networks.layers import Block, Memory, styled, with_past

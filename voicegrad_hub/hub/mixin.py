@@ -18,8 +18,7 @@ from ..support.errors import VoiceGradError
 from .card import render_card, write_card
 from .checkpoint import read_checkpoint, without_stale_figures, write_checkpoint
 from .locating import hub_errors, hub_id, locate
-from .pushing import Patterns, push
-from .visibility import Contents
+from .pushing import Contents, Patterns, push
 from .whisper import Whisper, copy_in
 
 

@@ -12,15 +12,14 @@ import yaml
 from huggingface_hub import CommitOperationAdd, CommitOperationDelete, HfApi, RepoUrl, SpaceHardware
 from huggingface_hub.errors import HfHubHTTPError
 
-from ..networks.capabilities import Capabilities
+from ..networks.config import Capabilities
 from ..support.errors import CheckpointError
 from ..support.text import markdown
 from .card import template
 from .checkpoint import read_checkpoint
 from .edits import split_header
 from .locating import CARD_FILE, CONFIG_FILE, download, hub_errors
-from .pushing import text_on_hub
-from .visibility import Announce, Contents, open_repository, tell_of_history
+from .pushing import Announce, Contents, open_repository, tell_of_history, text_on_hub
 
 LIVE_FOLDER = "live"  # of a Gradio Space, for the export that its Live tab serves
 _PYTHON = "3.12"  # ZeroGPU has only this and 3.10

@@ -6,8 +6,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from ..audio.formants import postfilter
 from ..audio.mel import N_MELS, cosines
-from ..audio.postfilter import postfilter
 
 _LOUDNESS = 10  # times λ, for the mean over the bands. Fitted closely to a few seconds, the loudness flickers.
 _WIDEST = 1.15  # times; more gains MOS, and costs likeness

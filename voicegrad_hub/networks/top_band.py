@@ -7,7 +7,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from ..audio.mel import SAMPLE_RATE, power
-from ..support.noise import gaussian_like
+from ..support.devices import gaussian_like
 from .layers import CausalStack, Memory, Stack, with_past, zero_linear
 
 FULL_RATE = 48_000  # Hz

@@ -9,7 +9,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from ..audio.mel import HOP, MEL_FLOOR, N_MELS, SAMPLE_RATE, Samples, band_edges
-from ..support.noise import gaussian_like
+from ..support.devices import gaussian_like
 from .layers import Stack, zero_linear
 from .pitch import MEL_CENTRE, PITCH_FEATURES, describe
 

@@ -10,7 +10,7 @@ from itertools import pairwise
 import torch
 from torch import Tensor
 
-from ..support.noise import gaussian_like
+from ..support.devices import gaussian_like
 from .schedules import CosineSchedule, GeometricSchedule
 
 Score = Callable[[Tensor, int], Tensor]

@@ -1,10 +1,15 @@
-"""Choosing a device, and computing on it safely."""
+"""Where PyTorch computes: on which device, and on how many threads."""
 
+import os
 import threading
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
+from functools import cache
+from typing import TypeVar
 
 import torch
+from torch import Tensor
 
 from .errors import VoiceGradError
 
@@ -56,3 +61,42 @@ def computing_on(device: torch.device) -> Iterator[None]:
             if torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind):
                 stack.enter_context(torch.autocast(kind, enabled=False))
         yield
+
+
+Given = TypeVar("Given")
+Result = TypeVar("Result")
+
+_setting = threading.Lock()
+
+
+def _go_alone() -> None:
+    """Use one of PyTorch's threads here, without changing what the caller has set."""
+    with _setting:
+        usual = torch.get_num_threads()
+        torch.set_num_threads(1)
+        # That was also made the number for threads that start later, which a passing thread now puts back.
+        restoring = threading.Thread(target=torch.set_num_threads, args=(usual,))
+        restoring.start()
+        restoring.join()
+
+
+def single_threaded_workers(count: int | None) -> ThreadPoolExecutor:
+    """PyTorch's threads spin while they wait, so small steps on several crawl when another program takes a core."""
+    return ThreadPoolExecutor(count, "voicegrad", _go_alone)
+
+
+@cache
+def _workers(process: int) -> ThreadPoolExecutor:
+    """By the process, since a forked child has none of its parent's threads."""
+    return single_threaded_workers(os.cpu_count())
+
+
+def on_one_thread(function: Callable[[Given], Result], given: Given) -> Result:
+    if torch.get_num_threads() == 1:
+        return function(given)
+    return _workers(os.getpid()).submit(function, given).result()
+
+
+def gaussian_like(x: Tensor, generator: torch.Generator | None) -> Tensor:
+    """z, drawn on the CPU so that a seed means the same on every device."""
+    return torch.randn(x.shape, generator=generator, dtype=x.dtype).to(x.device)

@@ -10,10 +10,10 @@ import pytest
 
 import films
 from voicegrad_hub import VoiceGradError, VoiceGradWarning, examples
+from voicegrad_hub.audio import video as remuxing
+from voicegrad_hub.audio.footage import Footage
 from voicegrad_hub.audio.reading import reading
-from voicegrad_hub.audio.video import remuxing
-from voicegrad_hub.audio.video.footage import Footage
-from voicegrad_hub.audio.video.remuxing import VIDEO_FORMATS, check_video, write_video
+from voicegrad_hub.audio.video import VIDEO_FORMATS, check_video, write_video
 from voicegrad_hub.audio.writing import TAG
 from voicegrad_hub.conversion.result import Conversion, Origin
 

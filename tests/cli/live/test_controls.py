@@ -19,10 +19,9 @@ import pytest
 from helpers import RATE, median_pitch, semitones
 from voicegrad_hub import VoiceGradError, cli
 from voicegrad_hub.audio import devices
-from voicegrad_hub.audio.pcm import to_pcm
-from voicegrad_hub.cli.live import keyboard
-from voicegrad_hub.cli.live.desk import Desk
-from voicegrad_hub.cli.live.keyboard import keys_in
+from voicegrad_hub.audio.devices import to_pcm
+from voicegrad_hub.cli import live_controls as keyboard
+from voicegrad_hub.cli.live_controls import Desk, keys_in
 
 APIS = ["MME", "Windows DirectSound", "Windows WASAPI"]
 NAMES = {"Microphone (USB)": "input", "CABLE Input (VB-Audio Virtual Cable)": "output", "Speakers (USB)": "output"}

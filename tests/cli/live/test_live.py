@@ -16,8 +16,7 @@ import soxr
 
 from helpers import RATE, median_pitch, resampled, semitones
 from voicegrad_hub import cli
-from voicegrad_hub.audio.devices import Backlog
-from voicegrad_hub.audio.pcm import from_pcm, pcm_blocks, to_pcm
+from voicegrad_hub.audio.devices import Backlog, from_pcm, pcm_blocks, to_pcm
 from voicegrad_train.evaluation import judges
 
 LIVE = [sys.executable, "-m", "voicegrad_hub.cli", "live"]

@@ -12,8 +12,8 @@ from helpers import HOSTILE, RATE, TEXT, cer, median_pitch, semitones
 from voicegrad_hub import VoiceGrad, VoiceGradError, examples
 from voicegrad_hub.audio.mel import cosines
 from voicegrad_hub.audio.reading import read
-from voicegrad_hub.conversion.adaptation import reference
-from voicegrad_train.corpus import augment
+from voicegrad_hub.conversion import reference
+from voicegrad_train.data import augment
 from voicegrad_train.evaluation import judges
 
 

@@ -19,9 +19,9 @@ from scipy import signal
 from helpers import RATE, ROOT, TEXT, cer, median_pitch, semitones
 from voicegrad_hub import VoiceGrad, VoiceGradError, VoiceGradWarning, cli, examples
 from voicegrad_hub.audio.speech_level import speech_rms
-from voicegrad_hub.conversion.adaptation import reference
+from voicegrad_hub.conversion import reference
 from voicegrad_hub.hub.locating import BUNDLED
-from voicegrad_train.corpus import augment, music
+from voicegrad_train.data import augment, music
 from voicegrad_train.evaluation import judges
 
 

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from helpers import RATE, TEXT, cer, decibels, pitch_track, semitones
 from voicegrad_hub.audio import pieces
-from voicegrad_train.corpus import augment
+from voicegrad_train.data import augment
 from voicegrad_train.evaluation import judges
 
 

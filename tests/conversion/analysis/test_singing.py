@@ -6,7 +6,7 @@ import pyworld
 from scipy import ndimage
 
 from helpers import RATE, median_pitch, pitch_track, semitones
-from voicegrad_hub.conversion.analysis.singing import sung
+from voicegrad_hub.conversion.melody import sung
 from voicegrad_train.evaluation import conditions
 
 VOICE = "slt"

@@ -8,9 +8,9 @@ from hypothesis import strategies as st
 
 from helpers import RATE, decibels, semitones
 from voicegrad_hub.audio.mel import HOP
-from voicegrad_hub.conversion.analysis import curves
-from voicegrad_hub.conversion.analysis.mains import without_buzz
-from voicegrad_hub.conversion.analysis.recording import analyse
+from voicegrad_hub.conversion import curves
+from voicegrad_hub.conversion.analysis import analyse
+from voicegrad_hub.conversion.mains import without_buzz
 
 PAUSE = np.zeros(2 * RATE, np.float32)
 

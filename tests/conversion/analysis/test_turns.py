@@ -11,9 +11,9 @@ from hypothesis import strategies as st
 from helpers import RATE, decibels, median_pitch, semitones
 from voicegrad_hub.audio import pieces
 from voicegrad_hub.audio.mel import HOP
-from voicegrad_hub.conversion.analysis.melody import moved_melody
-from voicegrad_hub.conversion.analysis.recording import analyse
-from voicegrad_train.corpus import augment
+from voicegrad_hub.conversion.analysis import analyse
+from voicegrad_hub.conversion.melody import moved_melody
+from voicegrad_train.data import augment
 from voicegrad_train.evaluation import conditions
 
 VOICE = torch.tensor([175.0, 0.12])

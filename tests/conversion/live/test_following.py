@@ -48,7 +48,7 @@ def test_a_step_has_one_thread_and_nobody_elses_number_changes():
     code = """
 import threading, torch
 from voicegrad_hub import VoiceGrad
-from voicegrad_hub.conversion.live.stream import Stream
+from voicegrad_hub.conversion.stream import Stream
 torch.set_num_threads(3)
 seen, step = [], Stream._step
 Stream._step = lambda *given: seen.append(torch.get_num_threads()) or step(*given)

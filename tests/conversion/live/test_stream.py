@@ -12,9 +12,9 @@ from hypothesis import strategies as st
 from helpers import LIVE, RATE, TEXT, cer, decibels, lag, median_pitch, resampled, semitones
 from voicegrad_hub import VoiceGradError, VoiceGradWarning, examples
 from voicegrad_hub.audio.mel import HOP, log_mel
-from voicegrad_hub.conversion.live.converter import Converter
+from voicegrad_hub.conversion.stream_step import Converter
 from voicegrad_hub.networks.vocoder import running_phase
-from voicegrad_train.corpus.microphone import typing
+from voicegrad_train.data.microphone import typing
 from voicegrad_train.evaluation import judges
 
 

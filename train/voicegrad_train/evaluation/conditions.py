@@ -12,7 +12,7 @@ from voicegrad_hub.audio.mel import HOP, SAMPLE_RATE, Samples
 from voicegrad_hub.audio.speech_level import standardise
 from voicegrad_hub.support.optional import require
 
-from ..corpus import augment, places, singing
+from ..data import augment, places, singing
 
 _FRAME_MS = 5.0
 

@@ -16,7 +16,7 @@ from voicegrad_hub.networks.top_band import FULL_RATE
 from voicegrad_hub.support.terminal import say
 from voicegrad_hub.support.text import table
 
-from ..corpus.full_band import read_full_band
+from ..data.features import read_full_band
 from . import figures
 from .learned import USUAL, opening
 from .material import evenly

@@ -15,7 +15,7 @@ from voicegrad_hub.audio.mel import SAMPLE_RATE, Samples
 from voicegrad_hub.audio.reading import read
 from voicegrad_hub.audio.speech_level import speech_rms
 from voicegrad_hub.hub.card import columns_table
-from voicegrad_hub.hub.voice_file import read_voice, write_voice
+from voicegrad_hub.hub.voices import read_voice, write_voice
 from voicegrad_hub.support.errors import AudioError
 
 from .conditions import through_a_real_room

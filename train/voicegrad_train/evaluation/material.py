@@ -9,12 +9,12 @@ from pathlib import Path
 
 import numpy as np
 
-from voicegrad_hub.audio.folders import find_recordings
+from voicegrad_hub.audio.sources import find_recordings
 from voicegrad_hub.support.errors import VoiceGradError
 
-from ..corpus.places import Places
-from ..corpus.speakers import find_speakers
-from ..corpus.transcripts import read_transcripts
+from ..data.places import Places
+from ..data.speakers import find_speakers
+from ..data.transcripts import read_transcripts
 
 _REAL_CLIPS = 20  # of an offered voice
 

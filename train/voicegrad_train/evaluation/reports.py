@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from voicegrad_hub import VoiceGradError
-from voicegrad_hub.audio.folders import find_recordings
+from voicegrad_hub.audio.sources import find_recordings
 from voicegrad_hub.networks.config import Figures
 
 from .conditions import CHATTER, CONDITIONS, REAL_ROOM, ROOM, SUNG

@@ -10,7 +10,7 @@ from scipy.optimize import linear_sum_assignment
 from voicegrad_hub import VoiceGrad, VoiceGradError, VoiceGradWarning
 from voicegrad_hub.audio.mel import HOP, SAMPLE_RATE, Samples
 from voicegrad_hub.audio.speech_level import SPEECH_RMS, frame_power, standardise
-from voicegrad_hub.conversion.analysis.people import MOST_PEOPLE
+from voicegrad_hub.conversion.people import MOST_PEOPLE
 from voicegrad_hub.support.text import table
 
 from . import judges

@@ -13,7 +13,7 @@ from voicegrad_hub.audio.mel import Samples
 from voicegrad_hub.support.files import replacing
 
 from . import judges
-from .verifier import Verifier
+from .judges import Verifier
 
 
 class Panel:

@@ -13,17 +13,17 @@ import torch.nn.functional as F
 from numpy.random import Generator
 from torch import Tensor, nn
 
+from voicegrad_hub.audio.formants import postfilter
 from voicegrad_hub.audio.mel import HOP, MEL_FLOOR, N_MELS, SAMPLE_RATE, band_edges, log_mel
-from voicegrad_hub.audio.postfilter import postfilter
 from voicegrad_hub.networks.acoustic import RIDGE, Examples, outline, own_mel, speech_weight
 from voicegrad_hub.networks.models import OurNetworks
 from voicegrad_hub.networks.pitch import Pitch, harmonic_comb, to_scale
 from voicegrad_hub.networks.voices import Voice
 from voicegrad_hub.support.errors import VoiceGradError
 
-from ..corpus import augment
-from ..corpus.batches import Crop, TrainingData, stack
-from ..corpus.cache import Clip
+from ..data import augment
+from ..data.batches import Crop, TrainingData, stack
+from ..data.cache import Clip
 from ..stages import EncoderStage
 from .base import Objective
 from .corruption import moved_into, unsure

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from voicegrad_hub.networks.models import Networks
 
-from ..corpus.batches import TrainingData
+from ..data.batches import TrainingData
 from ..stages import Stage
 
 Batch = TypeVar("Batch")

@@ -14,9 +14,9 @@ from voicegrad_hub.audio.mel import HOP, Samples
 from voicegrad_hub.audio.speech_level import standardise
 from voicegrad_hub.networks.speaker import STRIDE
 
-from ..corpus import augment
-from ..corpus.places import convolve, mix
-from ..corpus.waves import Recordings, cut
+from ..data import augment
+from ..data.places import convolve, mix
+from ..data.waves import Recordings, cut
 from .base import Objective
 
 _TURNS = 3

@@ -10,9 +10,9 @@ from voicegrad_hub.audio.mel import MEL_FLOOR, Samples, log_mel
 from voicegrad_hub.audio.speech_level import standardise
 from voicegrad_hub.networks.models import OurNetworks
 
-from ..corpus import augment
-from ..corpus.batches import Crop
-from ..corpus.places import convolve, mix
+from ..data import augment
+from ..data.batches import Crop
+from ..data.places import convolve, mix
 from .base import Objective
 
 _UNTOUCHED = 0.2  # the share of the examples that are in no room

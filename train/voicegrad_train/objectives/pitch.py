@@ -10,8 +10,8 @@ from voicegrad_hub.audio.mel import HOP, mel_from_magnitude, power, stft
 from voicegrad_hub.networks.models import Networks
 from voicegrad_hub.networks.pitch import CLASS_STEPS, PitchTracker, to_scale
 
-from ..corpus import augment
-from ..corpus.batches import Pool, TrainingData, stack
+from ..data import augment
+from ..data.batches import Pool, TrainingData, stack
 from ..stages import Stage
 from .base import Objective
 

@@ -11,12 +11,12 @@ from voicegrad_hub.audio.mel import HOP, SAMPLE_RATE, Samples, power, stft
 from voicegrad_hub.audio.speech_level import SPEECH_RMS, standardise
 from voicegrad_hub.support.optional import require
 
-from ..corpus import augment
-from ..corpus.microphone import mains_hum
-from ..corpus.music import some_music
-from ..corpus.places import convolve
-from ..corpus.singing import HIGHEST, LOWEST, hold, sing
-from ..corpus.waves import Recordings, excerpt
+from ..data import augment
+from ..data.microphone import mains_hum
+from ..data.music import some_music
+from ..data.places import convolve
+from ..data.singing import HIGHEST, LOWEST, hold, sing
+from ..data.waves import Recordings, excerpt
 from ..stages import SeparatorStage
 from .base import Objective
 

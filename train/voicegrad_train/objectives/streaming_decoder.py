@@ -9,7 +9,7 @@ import torch.nn.functional as F
 from numpy.random import Generator
 from torch import Tensor, nn
 
-from voicegrad_hub.audio.postfilter import postfilter
+from voicegrad_hub.audio.formants import postfilter
 from voicegrad_hub.networks import streaming_decoder as decoder
 from voicegrad_hub.networks import streaming_encoder as encoder
 from voicegrad_hub.networks.models import OurNetworks
@@ -18,7 +18,7 @@ from voicegrad_hub.networks.streaming_decoder import formants, in_the_voices_thr
 from voicegrad_hub.networks.streaming_encoder import Sound
 from voicegrad_hub.networks.voices import Voice
 
-from ..corpus.batches import TrainingData
+from ..data.batches import TrainingData
 from ..stages import TalkerStage
 from .corruption import moved_into
 from .streaming_encoder import Overheard, StreamObjective, late

@@ -12,10 +12,10 @@ from voicegrad_hub.audio.mel import HOP, Samples, log_mel
 from voicegrad_hub.networks.models import OurNetworks
 from voicegrad_hub.networks.streaming_encoder import LOOKAHEAD, Sound, sound
 
-from ..corpus import augment
-from ..corpus.batches import Crop, TrainingData, stack
-from ..corpus.microphone import picked_up
-from ..corpus.music import some_music
+from ..data import augment
+from ..data.batches import Crop, TrainingData, stack
+from ..data.microphone import picked_up
+from ..data.music import some_music
 from ..stages import ListenerStage
 from .base import Batch, Objective
 from .pitch import pitch_losses

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from voicegrad_hub.networks.models import Networks, OurNetworks
 from voicegrad_hub.networks.top_band import BANDS, HEARD
 
-from ..corpus.batches import Pool, TrainingData
+from ..data.batches import Pool, TrainingData
 from ..stages import Stage
 from .base import Objective
 

@@ -13,7 +13,7 @@ from voicegrad_hub.networks.layers import normalise
 from voicegrad_hub.networks.models import Networks
 from voicegrad_hub.networks.streaming_decoder import formants
 
-from ..corpus.batches import TrainingData
+from ..data.batches import TrainingData
 
 _AXIS_CROPS, _FRAMES = 300, 64
 _CHOOSINESS = 5  # the power of its steadiness by which an axis is weighted

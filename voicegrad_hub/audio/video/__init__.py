@@ -1,1 +1,0 @@
-"""A video with new sound: its pictures are copied, and never decoded."""

@@ -1,1 +1,0 @@
-"""A voice from a clip. Start at `learning.py`."""

@@ -1,1 +1,0 @@
-"""Conversion of sound as it arrives. Start at `stream.py`."""

@@ -4,7 +4,7 @@ PYTEST := $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist lo
 # On Linux, PyPI's PyTorch brings several GB of CUDA. Set this to the CPU index from PyTorch's install instructions.
 TORCH_INDEX ?=
 
-.PHONY: demo page check test lint browser browser-runtime sound-server
+.PHONY: demo page check test lint docs media browser browser-runtime sound-server
 
 demo: .venv/demo.done
 	$(BIN)/python app.py
@@ -24,6 +24,12 @@ lint: .venv/dev.done
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: .venv/dev.done
+	$(BIN)/mkdocs build
+
+media: .venv/dev.done browser
+	$(BIN)/python docs/make_media.py
 
 # The demo's tests drive Chromium: the system's if there is one, else Debian's, else Playwright's own.
 browser: .venv/dev.done

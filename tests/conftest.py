@@ -35,9 +35,9 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 SLOW = (
-    "cli/live cli/test_cli.py cli/test_pipes_and_folders.py demo evaluation export hub/test_hub.py "
-    "hub/test_strangers.py audio/reading/test_recordings.py test_docs.py test_gpu.py test_install.py "
-    "test_paper_checkpoint.py training"
+    "cli/test_live.py cli/test_controls.py cli/test_cli.py cli/test_pipes_and_folders.py demo evaluation export "
+    "hub/test_hub.py hub/test_strangers.py audio/test_recordings.py test_docs.py test_gpu.py test_install.py "
+    "test_paper_checkpoint.py trainer"
 ).split()
 
 

@@ -2,6 +2,8 @@
 
 import csv
 import os
+import re
+import shlex
 import signal
 import socket
 import subprocess
@@ -170,3 +172,12 @@ def late_loss(output, stage, name):
     """Over a stage's last steps. Runs of one seed draw the same batches, so theirs can be compared."""
     events = EventAccumulator(f"{output}/run/{stage}").Reload().Scalars(f"loss/{name}")
     return np.mean([event.value for event in events[-10:]])
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text(encoding="utf-8"), re.DOTALL)
+
+
+def commands(page, block=0):
+    """The words of each line in one of a page's shell examples."""
+    return [shlex.split(line, comments=True) for line in blocks(page, "sh")[block].splitlines()]

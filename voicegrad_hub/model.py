@@ -56,7 +56,7 @@ class VoiceGrad(Pretrained):
 
     @property
     def descriptions(self) -> dict[str, str]:
-        """A few plain words on each voice, by id."""
+        """A short description of each voice, by id."""
         return {voice.id: voice.description for voice in self._config.voices}
 
     @property
@@ -96,46 +96,45 @@ class VoiceGrad(Pretrained):
         max_seconds: float = MAX_SECONDS,
         progress: bool | Callable[[float], None] = True,
     ) -> Conversion:
-        """Say a recording again in another voice. A setting left at None takes the sampler's default.
+        """Convert a recording into another voice. A setting left at None takes its default.
 
         Args:
-            audio: A path; a file's bytes, or a binary file object; an array or tensor paired with its sample rate,
-                in either order; or a row of a `datasets` audio set.
-            speaker: A voice's id, a learned or new voice, or a blend such as {"slt": 0.7, "bdl": 0.3}. A list
-                gives one to each person, as `turns` counts them, and None in it leaves a person as recorded.
-                If more people speak than the list has places, the recording is refused.
-            background: "keep" puts the music and noise back under the new voice, and "drop" leaves them out. By
-                default a video's is kept, and any other is dropped.
-            between: The start and the end, in seconds, of the only stretch to convert, or a list of such. The rest
-                stays as recorded.
-            turns: With a list of voices, who speaks when, in place of the estimate: a list as `turns` gives, or the
-                path of an RTTM file.
-            sampler: "fast" (the default) is an acoustic model's prediction with a post-filter, and runs no denoiser.
-                "dpm" is the paper's reverse diffusion and "dsm" its Langevin dynamics, with the paper's defaults.
-            start_level: L′. 20 for fast, 11 for dpm, 4 for dsm.
-            bnf: Whether the network is told the content (bottleneck features). True. Without it, "dpm" loses
-                some words and "dsm" most of them.
-            steps: For fast, the steps in all (1). For dsm, T, the steps at each level (32).
+            audio: A path, a file's bytes, a binary file object, a (rate, array) pair in either order, or a row of a
+                `datasets` audio set.
+            speaker: A voice's id, a learned or new voice, or a blend such as {"slt": 0.7, "bdl": 0.3}. A list gives
+                one voice to each person, numbered as by `turns`; None in it leaves that person as recorded.
+            background: "keep" mixes the music and noise back under the new voice, and "drop" removes them. The
+                default is "keep" for a video, and otherwise "drop".
+            between: Convert only this (start, end), in seconds, or a list of them. The rest stays as recorded.
+            turns: With a list of voices, who speaks when, in place of the diarizer's estimate: a list of
+                (start, end, person), or the path of an RTTM file.
+            sampler: "fast", the default, is our one-step predictor. "dpm" is the paper's reverse diffusion, and "dsm"
+                its annealed Langevin dynamics.
+            start_level: The noise level to start from, L′. The default is 20 for fast, 11 for dpm and 4 for dsm.
+            bnf: Whether the score network gets content (bottleneck) features; True by default. Without them, "dpm"
+                loses some words and "dsm" most of them.
+            steps: For fast, the number of steps (1). For dsm, the steps at each level, T (32).
             step_size: For dsm, ε (1e-5).
-            variance: For dpm, ν²: "beta", or "posterior".
-            schedule: A `CosineSchedule`, or for dsm a `GeometricSchedule`.
-            temperature: Scales the noise that the sampler adds. 0 for fast, otherwise 1.
-            guidance: The strength of the target voice: 0 is an average speaker, 1 the voice as trained.
-            intonation: For fast, "source" moves the speaker's melody into the voice's range, "target" speaks as the
-                voice would, and "exact" keeps the very notes. By default speech is moved as by "source", and
-                singing by whole octaves only, so that it stays in tune with its band.
-            pitch_shift: For fast, in semitones.
+            variance: For dpm, ν²: "beta", the default, or "posterior".
+            schedule: The noise levels: a `CosineSchedule`, or for dsm a `GeometricSchedule`.
+            temperature: Scales the sampler's noise, from 0 to 2. The default is 0 for fast, and otherwise 1.
+            guidance: The strength of the target voice, from 0 (an average speaker) to 3. At 1 it is unchanged.
+            intonation: For fast, "source" moves the speaker's melody into the voice's range, "target" lets the model
+                choose one, and "exact" keeps its notes. The default is "source", but singing moves by whole octaves.
+            pitch_shift: For fast, from -12 to 12 semitones.
             formant_shift: From -4 to 4 semitones. Below 0 the speaker sounds larger, at the same pitch.
             seed: The same seed gives the same audio on the same machine.
-            sample_rate: Of the result, from 8,000 to 96,000 Hz. What lies above 8 kHz is generated. By default it is
-                the source's, and at least 16,000 unless some of the source is kept.
-            track: Which of a file's sound tracks to convert, counted from 1. By default, the one with the speech.
-            keep_steps: Whether to keep the mel after each noise level, in the result's `steps`.
+            sample_rate: The result's, from 8,000 to 96,000 Hz. The default is the source's, and at least 16,000
+                unless some of the source is kept.
+            track: The sound track to convert, counted from 1. The default is the one with the speech.
+            keep_steps: Whether the result's `steps` holds the mel after each noise level.
             max_seconds: A longer recording is refused.
-            progress: Whether long work shows a bar, in a terminal, or a function that is told the share done.
+            progress: Whether long work shows a progress bar in a terminal; or a function, which is called with the
+                share done, from 0 to 1.
 
         Raises:
-            VoiceGradError: If the recording cannot be read, or a setting is out of range.
+            VoiceGradError: If the recording cannot be read, a setting is out of range, or more people speak than a
+                list of voices has places.
         """
         scope = scope_of(
             self.capabilities,
@@ -167,11 +166,12 @@ class VoiceGrad(Pretrained):
             return whole.convert(engine, scope, sound, keep_steps, advance)
 
     def convert_all(self, sources: Iterable[Source], speaker: Cast, **settings: Any) -> Iterator[Conversion]:
-        """Yield what `convert` gives for each source, in order. Short clips are converted side by side.
+        """Yield what `convert` gives for each source, in order. Clips of up to 30 s are converted in parallel.
 
         Args:
-            sources: Any iterable of what `convert` reads. Only a few are taken from it ahead of time.
-            speaker, settings: As for `convert`. A seed holds for each source. `progress` is True or False.
+            sources: Any iterable of what `convert` reads. Only a few are read ahead.
+            speaker: As for `convert`.
+            **settings: As for `convert`. A seed applies to each source, and `progress` must be True or False.
 
         Raises:
             VoiceGradError: At once, if a setting is out of range; and in its turn, for a source that cannot be read.
@@ -188,8 +188,8 @@ class VoiceGrad(Pretrained):
         """Who speaks when: (start, end, person), in seconds. People count from 0, as they first speak.
 
         Args:
-            audio, track, max_seconds: As for `convert`.
-            people: How many there are. By default that is estimated.
+            audio: As for `convert`, as are `track` and `max_seconds`.
+            people: How many there are, up to 8. By default that is estimated.
 
         Raises:
             VoiceGradError: If the recording cannot be read, or the checkpoint cannot tell people apart.
@@ -214,7 +214,8 @@ class VoiceGrad(Pretrained):
         Args:
             speaker: As for `convert`.
             sample_rate: Of the blocks and of the result, from 8,000 to 96,000 Hz.
-            pitch_shift, formant_shift: In semitones.
+            pitch_shift: From -12 to 12 semitones.
+            formant_shift: From -4 to 4 semitones.
             seed: The same seed gives the same audio on the same machine, however the input is cut into blocks.
 
         Raises:
@@ -242,7 +243,7 @@ class VoiceGrad(Pretrained):
                 .voice file will do too. A narrow-band or clipped clip gets a warning.
             between: The start and the end, in seconds, of the only stretch to use, or a list of such. The times count
                 through a list of clips end to end.
-            people: 1 says that it is all one person, though it may sound like more.
+            people: 1 skips the check for several speakers.
 
         Raises:
             VoiceGradError: If it cannot be read, has under two seconds of speech or more than one person, or the
@@ -343,7 +344,7 @@ class VoiceGrad(Pretrained):
     def convert_mel(
         self, mel: Samples | Tensor, speaker: Speaker, *, return_steps: bool = False, **settings: Any
     ) -> Samples:
-        """Convert a log10 (80, frames), as `mel` gives it, with `convert`'s settings from `sampler` to `seed`.
+        """Convert a log10 mel, (80, frames), with `convert`'s settings from `sampler` to `seed`.
 
         With `return_steps`, the result is (updates + 1, 80, frames): the input, then the mel after every update.
         The content encoder needs a waveform, so it hears the vocoder's rendering of `mel`.
@@ -364,12 +365,12 @@ class VoiceGrad(Pretrained):
         schedule: Schedule | None = None,
         guidance: float = 1.0,
     ) -> ScoreFunction:
-        """ε_θ for one recording and one voice, to write a sampler against.
+        """The score network ε_θ for one recording and one voice, for writing your own sampler.
 
         Args:
             audio: As for `convert`; or a log10 (80, frames), for just what `convert_mel` would use.
             sampler: "dpm" or "dsm", whose schedule the levels belong to. By default, the first that there is.
-            speaker, bnf, schedule, guidance: As for `convert`.
+            speaker: As for `convert`, as are `bnf`, `schedule` and `guidance`.
         """
         if sampler == "fast":
             raise VoiceGradError("The fast sampler runs no score function. Choose 'dpm' or 'dsm'.")
@@ -381,7 +382,7 @@ class VoiceGrad(Pretrained):
             return ScoreFunction(engine, chosen, start, rendered(engine, start) if chosen.bnf else None)
 
     def vocode(self, mel: Samples | Tensor, *, seed: int = 0) -> Samples:
-        """A log10 (80, frames) to 256 samples a frame at 16 kHz. The pitch is read from the mel."""
+        """Synthesise a log10 mel, (80, frames), as 256 samples a frame at 16 kHz. F0 is estimated from the mel."""
         with self._engine().running() as engine:
             return vocode(engine, _checked_mel(mel), None, torch.Generator().manual_seed(seed))
 

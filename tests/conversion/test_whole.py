@@ -299,9 +299,10 @@ def test_a_result_never_replaces_its_source(tiny_model, man, tmp_path, monkeypat
     assert source.read_bytes() == content
 
 
-def test_surround_channels_without_speech_stay_as_recorded(model, man):
+@pytest.mark.parametrize("in_the_centre_too", [0, 0.5])
+def test_surround_channels_without_speech_stay_as_recorded(model, man, in_the_centre_too):
     left, right = 0.5 * speech_rms(man) * chords(len(man)).T
-    source = np.c_[left, right, man, 0 * man, left / 2, right / 2].astype("f")
+    source = np.c_[left, right, man + in_the_centre_too * left, 0 * man, left / 2, right / 2].astype("f")
     made = model.convert((RATE, source), "slt", background="keep", seed=0).audio
     np.testing.assert_array_equal(np.delete(made, 2, axis=1), np.delete(source, 2, axis=1))
     assert cer(made[:, 2], TEXT["man"]) < 10 and semitones(median_pitch(made[:, 2]), median_pitch(man)) > 4

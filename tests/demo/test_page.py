@@ -156,6 +156,7 @@ def test_a_voice_of_ones_own_needs_consent_is_learned_once_and_can_be_downloaded
 def test_a_new_voice_needs_no_consent_and_can_be_made_larger(page, model, tmp_path):
     page.locator("#new-voice").click()
     expect(page.locator("#voice input")).to_have_value(re.compile(r"A new voice \(new-\d+\)"))
+    expect(page.locator("#new-sample #time")).to_have_text(re.compile("0:0[1-4]"), timeout=15_000)  # it plays by itself
     with page.expect_download() as download:
         page.locator("#own-download").click()
     download.value.save_as(tmp_path / "nobody.voice")

@@ -1,5 +1,6 @@
 """`voicegrad export`: its graph in ONNX Runtime, its page in Chromium, and that page as a Space."""
 
+import contextlib
 import errno
 import itertools
 import json
@@ -30,6 +31,7 @@ from helpers import (
     ROOT,
     TEXT,
     cer,
+    commands,
     decibels,
     formant_rise,
     lag,
@@ -55,7 +57,8 @@ def larger(model):
 @pytest.fixture(scope="module")
 def folder(larger, tmp_path_factory):
     larger.save_pretrained((home := tmp_path_factory.mktemp("export")) / "model")
-    assert cli.main(["export", "--model", str(home / "model"), "--output", str(home / "page")]) == 0
+    with contextlib.chdir(home):
+        assert cli.main([*commands("docs/browser.md")[0][1:], "--model", "model"]) == 0
     return home / "page"
 
 
@@ -132,7 +135,7 @@ def test_silence_stays_silent_and_a_bad_sample_does_no_lasting_harm(convert, man
 
 
 def test_the_docs_loop_runs_without_pytorch_or_this_package(folder, man):
-    (code,) = re.findall(r"```python\n(.*?)```", (ROOT / "docs/export.md").read_text(), re.DOTALL)
+    (code,) = re.findall(r"```python\n(.*?)```", (ROOT / "docs/browser.md").read_text(), re.DOTALL)
     soundfile.write(folder.parent / "in.wav", resampled(man, 48_000), 48_000)
     barred = "import sys; sys.modules['torch'] = sys.modules['voicegrad_hub'] = None\n"
     subprocess.run([sys.executable, "-c", barred + code], cwd=folder.parent, check=True)

@@ -60,13 +60,13 @@ def _limit(text: str) -> tuple[str, int]:
     return report, _count(count)
 
 
-def _parser() -> Parser:
+def command_line() -> Parser:
     parser = Parser(prog="voicegrad-train", description="Train and measure VoiceGrad models.")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
     model = Parser(add_help=False)
     model.add_argument("--model", metavar="M", help="a folder or a Hub id (default: the bundled model)")
 
-    fit = commands.add_parser("fit", help="train a recipe, or go on with one")
+    fit = commands.add_parser("fit", help="train a recipe, or resume its run")
     fit.add_argument(
         "recipe", type=Path, metavar="RECIPE", help="a TOML file, or one of the paper's by name, such as paper-dpm-bnf"
     )
@@ -109,7 +109,7 @@ def _parser() -> Parser:
         nargs="+",
         choices=_FIGURES,
         metavar="FIGURE",
-        help=f"ask only the judges of these: {', '.join(_FIGURES)}",
+        help=f"measure only these: {', '.join(_FIGURES)}",
     )
     evaluate.add_argument("--speakers", nargs="+", metavar="ID", help="the voices to convert into (default: all)")
     evaluate.add_argument(
@@ -119,7 +119,7 @@ def _parser() -> Parser:
         help="a folder of real speech for each voice (default: voices/, then test-studio/)",
     )
     evaluate.add_argument(
-        "--voices-per-clip", type=_count, default=1, metavar="N", help="for strangers (default: 1, in turn)"
+        "--voices-per-clip", type=_count, default=1, metavar="N", help="target voices for each source clip (default: 1)"
     )
     evaluate.add_argument(
         "--clips-per-voice",
@@ -131,7 +131,7 @@ def _parser() -> Parser:
     evaluate.add_argument(
         "--verifier", type=Path, metavar="FILE.onnx", help="a speaker verifier, such as CAM++, for identity and leak"
     )
-    evaluate.add_argument("--cache", type=Path, metavar="DIR", help="keeps the judges' verdicts from run to run")
+    evaluate.add_argument("--cache", type=Path, metavar="DIR", help="keeps the judges' scores between runs")
     evaluate.add_argument(
         "--limit",
         type=_limit,
@@ -142,7 +142,9 @@ def _parser() -> Parser:
         help="use only N clips, sentences, speakers or conversations, evenly chosen: in every report, or in one",
     )
     evaluate.add_argument("--precision", choices=["auto", "float32"], default="auto")
-    evaluate.add_argument("--pictures", type=Path, default=Path(), metavar="DIR", help="where levels and top-band draw")
+    evaluate.add_argument(
+        "--pictures", type=Path, default=Path(), metavar="DIR", help="for the plots of levels and top-band"
+    )
     evaluate.add_argument("--overwrite", action="store_true", help="replace the pictures or the JSON file")
     evaluate.add_argument("--json", type=Path, metavar="FILE", help="also write each clip's figures")
     evaluate.add_argument(
@@ -167,7 +169,7 @@ def _parser() -> Parser:
 
 def main(argv: Sequence[str] | None = None) -> int:
     try:
-        return run(_parser(), argv)
+        return run(command_line(), argv)
     except ModuleNotFoundError as error:
         say(f"voicegrad-train needs {error.name}. Install the project with its `train` extra.")
         return 1

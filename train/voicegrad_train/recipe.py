@@ -39,25 +39,25 @@ Layout = Literal["auto", "folders", "nested", "arctic", "vctk", "librispeech"]
 class Data:
     """Folders are relative to the corpus's root."""
 
-    voices: Folder = "."
+    voices: Folder = "."  # a subfolder for each voice that the checkpoint will offer
     more_voices: tuple[Folder, ...] = ()
-    background: Folder | None = None
-    crowd: tuple[Folder, ...] = ()  # more background speakers, whom the vocoder does not learn from
-    vocoded: tuple[str, ...] = ()  # but for those whose names match one of these patterns, such as "ls*"
-    valid: Folder | None = None
-    rooms: Folder | None = None  # impulse responses; without them, rooms are simulated
+    background: Folder | None = None  # background speakers, who are trained on but never offered
+    crowd: tuple[Folder, ...] = ()  # more of them, too noisy for the vocoder to train on,
+    vocoded: tuple[str, ...] = ()  # except those whose names match one of these patterns, such as "ls*"
+    valid: Folder | None = None  # without it, the last clip of each voice with ten or more is held out
+    rooms: Folder | None = None  # impulse responses; without them, reverberation is simulated
     noise: Folder | None = None  # recordings; without them, noise is simulated
     music: Folder | None = None  # instrumental pieces, for the separator and the stream
-    full_band: Folder | None = None  # recordings at 24 kHz or more, for a top_band stage
+    full_band: Folder | None = None  # recordings at 22 kHz or more, for a top_band stage
     layout: Layout = "auto"
-    views: Count = 8  # content features for each clip: its own, then those of altered copies
+    views: Count = 8  # content features for each clip: its own, then those of augmented copies
     background_views: Count = 3
-    share: Share = 1.0  # of the clips to use, at random
-    fewest_clips: PositiveInt = 1  # a background speaker who has fewer is left out
-    most_clips: PositiveInt | None = None  # and of one who has more, only the first are used
-    own_view: bool = True  # false: the first view is altered too, though in no room
-    sung: Share = 0.0  # the share of the clips that are also made into a song
-    whispered: Share = 0.0  # and into a whisper
+    share: Share = 1.0  # of the clips to use, at random; a short run gains more from steps than from clips
+    fewest_clips: PositiveInt = 1  # a background speaker with fewer is left out
+    most_clips: PositiveInt | None = None  # of a background speaker with more, only the first are used
+    own_view: bool = True  # false: the first view has shifted pitch and formants too
+    sung: Share = 0.0  # the share of the clips that are also resynthesised as a song
+    whispered: Share = 0.0  # and as a whisper
 
 
 @dataclass(frozen=True)
@@ -68,19 +68,21 @@ class VoiceChoice:
     description: str = ""
     first: PositiveInt = 1
     last: PositiveInt | None = None
-    session: str | None = None  # use only this recording session, whose sound the voice then has
+    session: str | None = None  # only this subfolder or LibriSpeech chapter, since microphones average badly
 
 
 @dataclass(frozen=True)
 class Recipe:
+    """The top level of the file."""
+
     stages: tuple[AnyStage, ...]
     seed: NonNegativeInt = 0
     start_from: Folder | None = None  # "bundled", a folder or a Hub id
-    keep_voices: bool = False  # the voices stay start_from's
+    keep_voices: bool = False  # keep start_from's voices, in a recipe that only trains other networks
     precision: Literal["auto", "bfloat16", "float32"] = "auto"
     save_every: PositiveInt = 250  # steps
     validate_every: PositiveInt = 500
-    license: str = "other"
+    license: str = "other"  # this and `datasets` go on the model card
     data: Data = field(default_factory=Data)
     model: Annotated[dict[str, Any], AfterValidator(_shapes)] = field(default_factory=dict)  # the rest are start_from's
     voices: tuple[VoiceChoice, ...] = ()  # none means every speaker

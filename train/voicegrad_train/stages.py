@@ -27,6 +27,8 @@ FROM_WAVES = frozenset({"separator", "diarizer"})  # the kinds that read no feat
 
 @dataclass(frozen=True)
 class Stage:
+    """The keys of every kind of stage."""
+
     name: str
     kind: Kind
     steps: PositiveInt
@@ -48,10 +50,10 @@ class Stage:
 
 @dataclass(frozen=True)
 class EncoderStage(Stage):
-    """The acoustic model and the reference encoder."""
+    """`encoder`: the acoustic model and the reference encoder."""
 
     crops: Count = 2  # in a reference. A batch has three references of each of its speakers.
-    revoiced: Share = 0.0  # the share of the crops whose content is of a copy in another voice
+    revoiced: Share = 0.0  # the share of the crops whose content comes from a copy converted into another voice
     without_pitch: Share = 0.125  # the share that are also predicted without their pitch
     trunk_pace: NonNegativeFloat = 1.0  # the learning rate of all but the heads, over the stage's
     repulsion: Share = 1.0  # the reward for two references' predictions differing; 0 leaves a plain L1 loss
@@ -63,10 +65,10 @@ class EncoderStage(Stage):
 
 @dataclass(frozen=True)
 class ScoreStage(Stage):
-    """The denoiser, or the U-Net."""
+    """`score`: the score network, or the U-Net."""
 
     without_content: Share = 0.3  # the share of the denoiser's batch that has no BNF
-    first_view: bool = False  # a U-Net takes the BNF of that one alone, and not of any
+    first_view: bool = False  # a U-Net takes its BNF only from each clip's first view
 
 
 @dataclass(frozen=True)
@@ -76,23 +78,23 @@ class SeparatorStage(Stage):
 
 @dataclass(frozen=True)
 class ListenerStage(Stage):
-    """The streaming encoder."""
+    """`listener`: the streaming encoder."""
 
-    imitate: bool = False  # the causal networks first take the weights of their offline twins
+    imitate: bool = False  # initialise the causal networks from the offline ones
     chatter: Share = 0.0  # the share of the examples with other people talking behind the voice
     music: Share = 0.0  # and with music
 
 
 @dataclass(frozen=True)
 class TalkerStage(ListenerStage):
-    """The streaming decoder."""
+    """`talker`: the streaming decoder."""
 
-    lent: Share = 0.55  # the share of the source's formant movements in the mel to imitate
+    lent: Share = 0.55  # the share of the source's formant movements to keep; more keeps more words, and less likeness
 
 
 @dataclass(frozen=True)
 class VocoderStage(Stage):
-    repulsion: Share = 1.0  # the reward for differing from a twin with other noise
+    repulsion: Share = 1.0  # the energy distance's weight on a second rendering with other noise
 
 
 @dataclass(frozen=True)

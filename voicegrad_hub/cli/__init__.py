@@ -33,7 +33,7 @@ def _benchmark(arguments: argparse.Namespace) -> None:
         print(benchmark(arguments.model, arguments.precision, arguments.rounds))
 
 
-def _parser() -> Parser:
+def command_line() -> Parser:
     parser = Parser(prog="voicegrad", description="Hear your own words in another voice.")
     parser.add_argument("--version", action="version", version=f"voicegrad {__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
@@ -48,7 +48,9 @@ def _parser() -> Parser:
 
     timing = commands.add_parser("benchmark", parents=[model], help="time a conversion beside two baselines")
     timing.add_argument("--precision", choices=["auto", "float32"], default="auto", help="auto takes bfloat16 or int8")
-    timing.add_argument("--rounds", type=int, default=5, metavar="N", help="turns that each takes (default: 5)")
+    timing.add_argument(
+        "--rounds", type=int, default=5, metavar="N", help="timings of each, of which the median counts (default: 5)"
+    )
     instead = timing.add_mutually_exclusive_group()
     instead.add_argument("--device", help="time one clip and many on this device, such as cuda, instead")
     instead.add_argument("--video", action="store_true", help="measure time and memory on long videos instead")
@@ -67,4 +69,4 @@ def main(argv: Sequence[str] | None = None) -> int:
     for i in reversed(range(len(words) - 1)):
         if words[i] == "--people" and words[i + 1].startswith("-,"):  # argparse would take it for an option
             words[i : i + 2] = ["=".join(words[i : i + 2])]
-    return run(_parser(), words)
+    return run(command_line(), words)

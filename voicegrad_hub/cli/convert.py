@@ -174,7 +174,7 @@ def register(commands: Commands, model: Parser) -> None:
     voice.add_argument(
         "--people",
         metavar="A,B",
-        help="or an id or a .voice file for each person, as `voicegrad turns` counts them; - leaves one as recorded",
+        help="an id or a .voice file for each person, numbered as by `voicegrad turns`; - leaves one as recorded",
     )
     convert.add_argument(
         "--output", required=True, metavar="OUT", help="a file, whose name sets the format; a folder; or - for a pipe"
@@ -185,7 +185,7 @@ def register(commands: Commands, model: Parser) -> None:
     background = convert.add_mutually_exclusive_group()
     for choice, effect in (
         ("keep", "put the music and noise back under the new voice (the default for a video)"),
-        ("drop", "leave them out (the default for sound alone)"),
+        ("drop", "remove the music and noise (the default for audio files)"),
     ):
         background.add_argument(
             f"--{choice}-background", dest="background", action="store_const", const=choice, help=effect
@@ -205,7 +205,7 @@ def register(commands: Commands, model: Parser) -> None:
         "--sample-rate",
         type=int,
         metavar="HZ",
-        help="48000 has the full band (default: the source's, and at least 16000)",
+        help="of the output (default: the source's, and at least 16000)",
     )
     add_shifts(convert)
     convert.add_argument("--seed", type=int, metavar="N", help="the same seed gives the same audio")

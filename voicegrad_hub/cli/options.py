@@ -38,30 +38,32 @@ def add_between(command: argparse.ArgumentParser, purpose: str) -> None:
 
 
 def add_one_person(command: argparse.ArgumentParser) -> None:
-    command.add_argument("--people", type=int, choices=[1], help="it is all one person, though it may sound like more")
+    command.add_argument("--people", type=int, choices=[1], help="skip the check for several speakers")
 
 
 def add_sampler(command: argparse.ArgumentParser) -> None:
     command.add_argument(
         "--sampler",
         metavar="S",
-        help="fast (the default) is an acoustic model's prediction with a post-filter, and runs no denoiser. dpm is "
-        "the paper's reverse diffusion and dsm its Langevin dynamics",
+        help="fast (the default) is our one-step predictor; dpm is the paper's reverse diffusion, and dsm its annealed "
+        "Langevin dynamics",
     )
-    command.add_argument("--start-level", type=int, metavar="N", help="the paper's L' (fast 20, dpm 11, dsm 4)")
+    command.add_argument(
+        "--start-level", type=int, metavar="N", help="the first noise level, L' (fast 20, dpm 11, dsm 4)"
+    )
     command.add_argument(
         "--no-bnf",
         dest="bnf",
         action="store_false",
         default=None,
-        help="dpm and dsm: withhold the content. dpm then loses some words, and dsm most of them",
+        help="give the score network no content features; dpm then loses some words, and dsm most of them",
     )
     command.add_argument("--temperature", type=float, metavar="T", help="scale the sampler's noise")
     command.add_argument("--guidance", type=float, metavar="G", help="the strength of the target voice (default: 1)")
     command.add_argument(
         "--intonation",
         choices=["source", "target", "exact"],
-        help="whose melody to use; exact keeps the very notes (default: source, but a song moves by whole octaves)",
+        help="whose melody to use; exact keeps the source's notes (default: source, but singing moves by octaves)",
     )
     command.add_argument(
         "--steps", type=int, metavar="N", help="fast: all the steps (1); dsm: those at each level (32)"

@@ -19,7 +19,7 @@ from .curves import SECOND, runs, smooth, widen
 from .engine import Engine
 from .loudness import Dynamics, levelled, power_curve, silence
 from .mains import without_buzz
-from .people import LEAST_SECONDS, Diarization
+from .people import LEAST_SECONDS, SURELY_APART, Diarization
 
 _HIGHEST_SPOKEN = 400  # Hz; above this is song, a shriek or an animal
 _EDGE = 4  # frames
@@ -142,7 +142,7 @@ def _turns(engine: Engine, wave: Samples, cues: Cues, speech: np.ndarray, voiced
     if not engine.networks.diarizer or talking.sum() < 2 * LEAST_SECONDS * SECOND:
         return [slice(0, len(speech))]
     heard = Diarization(engine, [(wave, talking, cues.power)])
-    (who,) = heard.people(heard.count()).who
+    (who,) = heard.people(heard.count(SURELY_APART)).who
     long = [run.start for run in runs(who) if talking[run].sum() >= _SHORTEST_TURN] or [0]
     return runs(who[long][(np.searchsorted(long, np.arange(len(who)), "right") - 1).clip(0)])
 

@@ -20,10 +20,10 @@ MOST_PEOPLE = 8
 LEAST_SECONDS = 1.5  # of speech, for somebody to be counted
 # Cosines between two clusters, above which they count as one person: by default, where a difference must be sure,
 # within a reference whose clips may be from different days, and where the user says that there are two.
-ALIKE, SURELY_APART, STRANGERS, ONE_PERSON = 0.74, 0.66, 0.6, 0.88
+ALIKE, SURELY_APART, STRANGERS, ONE_PERSON = 0.8, 0.74, 0.66, 0.92
 _BLOCK = 8  # frames of speech that go to one person together
 _WINDOW, _CLUSTERS = 12, 32  # blocks in one of the first clusters; and how many of those there are at most
-_STRAY = 0.8  # seconds of speech whose embedding is as much the words' as the speaker's
+_STRAY = 1.1  # seconds of speech whose embedding is as much the words' as the speaker's
 _CHANGE, _IN_A_PAUSE = 1.1, 0.45  # the cost of a change of speaker, in cosines of a block
 _DOUBT, _EAGERNESS = 0.1, 0.4  # in favour of a person who is converted: a cosine, and what those costs are scaled by
 

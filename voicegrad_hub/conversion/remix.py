@@ -68,11 +68,11 @@ class Spectra:
         return share
 
 
-# The background's mask is raised to this power, which leaves less of the old voice. A higher one cuts holes in the
-# music that are shaped like the words, and a recogniser can read those.
-_STRICTNESS = 1.5
-_CONFIDENCE = 4  # the same for the voice's, where it weighs the evidence of its place
-_UNRELATED = 0.02  # the coherence, beyond chance, under which a channel holds none of the voice
+# A mask that minimises the error makes the music dip under the words, so the background's is raised to a power under 1.
+# Where it is faint it holds more of the old voice than of the music, and is shut.
+_SOFTNESS, _FAINT = 0.75, 0.2
+_CONFIDENCE = 12  # a power of the voice's mask, where it weighs the evidence of its place
+_UNRELATED = 0.04  # the coherence, beyond chance, under which a channel holds none of the voice
 
 
 class Placement(NamedTuple):
@@ -131,7 +131,8 @@ def take_out(
     reach = N_FFT // HOP // 2  # frames beyond each end whose windows still reach in
     for frames, spectra in source.chunks(np.flatnonzero(np.pad(wanted, reach, "edge")) - reach):
         share = source.voice_share(mask[frames.clip(0, len(mask) - 1)], _mono(spectra, weights))
-        taken = (1 - (1 - share) ** _STRICTNESS)[:, None] * torch.from_numpy(heard)[:, None]
+        rest = (1 - share).clamp_min(0)
+        taken = (1 - rest**_SOFTNESS * (rest / _FAINT).clamp_max(1))[:, None] * torch.from_numpy(heard)[:, None]
         source.subtract(background, frames, spectra * taken)
 
 

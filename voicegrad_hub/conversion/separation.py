@@ -1,6 +1,7 @@
 """A recording's voice without the music and noise behind it."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -75,6 +76,10 @@ def _judged(mask: Tensor, energy: Tensor) -> tuple[Tensor, Tensor]:
     return torch.from_numpy(present).float()[:, None], torch.from_numpy(needed).float()[:, None]
 
 
+def _has_background(energy: Tensor, rough: Tensor) -> bool:
+    return bool(_judged(rough[0].cpu(), energy)[1].any())
+
+
 def separate(
     engine: Engine,
     wave: Samples,
@@ -93,7 +98,9 @@ def separate(
         scale = part.abs().max() + 1e-30
         spectrum = stft(part / scale)
         energy = power(spectrum)
-        mask = separator(energy.sqrt()[None].to(engine.device))[0].cpu()
+        mask = separator(spectrum[None].to(engine.device), None if keep_mask else partial(_has_background, energy))[
+            0
+        ].cpu()
         present, needed = _judged(mask, energy)
         if needed.any() and (alone := solo(energy, song)).any():
             mask = mask.lerp(torch.ones(1), torch.from_numpy(alone).float()[:, None])

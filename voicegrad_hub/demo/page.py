@@ -91,17 +91,23 @@ class _Voices:
         self.offered = [(actions.voice_label(*voice), voice[0]) for voice in service.model.descriptions.items()]
         self.choice = gr.Dropdown(self.offered, label="Voice", filterable=False, elem_id="voice")
         self.own = gr.State(None)
-        sample = gr.Audio(label="Hear this voice", buttons=[], elem_id="sample")
-        changes, self.player = [page.load, self.choice.change], sample
-        gr.on(changes, self.sample, [self.choice, self.own], sample, trigger_mode="always_last", **_PRIVATE)
+        # A player reads `autoplay` only when it is made, so a new voice, which speaks at once, has its own.
+        self.players = [
+            gr.Audio(label="Hear this voice", buttons=[], elem_id="sample"),
+            gr.Audio(label="Hear this voice", buttons=[], autoplay=True, visible=False, elem_id="new-sample"),
+        ]
+        changes = [page.load, self.choice.input, self.own.change]
+        gr.on(changes, self.sample, [self.choice, self.own], self.players, trigger_mode="always_last", **_PRIVATE)
         if service.own_voices:
             self._add_own(model_queue)
 
-    def sample(self, choice: str | int, own: OwnVoice | None) -> str | None:
+    def sample(self, choice: str | int, own: OwnVoice | None) -> list[Any]:
         try:
-            return str(self.service.sample(actions.chosen_voice(self.service, choice, own)[0]))
+            file = str(self.service.sample(actions.chosen_voice(self.service, choice, own)[0]))
         except VoiceGradError:  # their own has expired, which converting will tell them
-            return None
+            file = None
+        is_new = bool(choice == OWN and own and not own.clip)
+        return [gr.update(value=file if shown else None, visible=shown) for shown in (not is_new, is_new)]
 
     def _add_own(self, model_queue: dict[str, Any]) -> None:
         can = self.service.model.capabilities
@@ -119,13 +125,13 @@ class _Voices:
             source.change(lambda new, old, ok: (new, ok and not old), [source, *asked], asked, **_INSTANT)
         inputs = [clip, agreed, self.own, self.choice]
         gr.on([clip.change, agreed.change], self.learn, inputs, outputs, **_LATEST, **model_queue)
-        new.click(self.make, None, [*outputs, self.player], **_PRIVATE, show_progress_on=self.player, **model_queue)
+        new.click(self.make, None, outputs, **_PRIVATE, show_progress_on=self.players, **model_queue)
 
     def make(self) -> tuple[Any, ...]:
         """A voice that belongs to nobody takes the place of the visitor's own, and speaks at once."""
         own = OwnVoice(None, self.service.new_voice())
-        choices, said = gr.Dropdown([(own.label, OWN), *self.offered], value=OWN), self.sample(OWN, own)
-        return own, choices, gr.DownloadButton(value=own.file, visible=True), "", gr.Audio(value=said, autoplay=True)
+        choices = gr.Dropdown([(own.label, OWN), *self.offered], value=OWN)
+        return own, choices, gr.DownloadButton(value=own.file, visible=True), ""
 
     def learn(self, clip: str | None, agreed: bool, own: OwnVoice | None, choice: str | int) -> Iterator[Any]:
         """A voice is in the list only while its clip and its consent are there."""

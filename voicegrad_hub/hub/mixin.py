@@ -58,7 +58,8 @@ class Pretrained(nn.Module, PyTorchModelHubMixin):
 
         Args:
             revision: As in `huggingface_hub`.
-            token, cache_dir, local_files_only, force_download: Likewise. They hold for Whisper and `vocoder` too.
+            token: As in `huggingface_hub`, as are `cache_dir`, `local_files_only` and `force_download`. These four
+                also apply to Whisper and `vocoder`.
             device: A PyTorch device, or "auto" for CUDA, then MPS, then the CPU. By default, the CPU.
             map_location: The Hub's name for `device`.
             precision: "auto" uses the CPU's fastest number formats; "float32" uses no other.
@@ -123,10 +124,11 @@ class Pretrained(nn.Module, PyTorchModelHubMixin):
         ignore_patterns: Patterns = None,
         delete_patterns: Patterns = None,
     ) -> str:
-        """Upload those three files in one commit, creating the repository if need be. Returns the commit's URL.
+        """Upload the config, the weights and the card in one commit, and return its URL.
 
-        By default the push is private if the model has a person's added voice, or was loaded from a private repository.
-        A private push is refused if the repository is already public. `private=False` publishes the voices.
+        The repository is created if need be. By default the push is private if the model has a person's added
+        voice, or was loaded from a private repository. A private push is refused if the repository is already public.
+        `private=False` publishes the voices.
         """
         return self._push(
             repo_id,

@@ -47,12 +47,13 @@ class Architecture:
     pitch_classes: Annotated[int, Field(ge=128, le=148)] = 128  # 128 reach 720 Hz, and 148 reach 1114
     reference_blocks: Blocks = 2
     voice_features: Width = 768  # in which a voice is linear
-    prior_rank: Annotated[int, Field(ge=0, le=256)] = 0  # without any, there is no `new_voice`
+    prior_rank: Annotated[int, Field(ge=0, le=256)] = 0  # `new_voice`'s axes; each needs eight background speakers
     cleaner_blocks: BlocksOrNone = 0  # without any, a reference's room ends up in its voice
     top_band_blocks: BlocksOrNone = 0  # without any, there is nothing above 8 kHz
     whispers: bool = False  # whether it was trained to keep a whisper, and not to voice it
     live_blocks: BlocksOrNone = 0  # the streaming encoder's; without any, there is no stream
     separator_blocks: BlocksOrNone = 0  # without any, music is taken for speech, and cannot be kept
+    separator_band_blocks: BlocksOrNone = 0  # they part a voice's harmonics from the notes between them
     diarizer_blocks: BlocksOrNone = 0  # without any, people cannot be told apart
 
 

@@ -39,7 +39,8 @@ class Networks(nn.Module, ABC):
         self.vocoder = Vocoder(shape.vocoder_width, shape.vocoder_blocks)
         self.tracker = PitchTracker(shape.tracker_width, shape.tracker_blocks, shape.pitch_classes)
         self.top_band = TopBand(shape.vocoder_width // 4, shape.top_band_blocks) if shape.top_band_blocks else None
-        self.separator = Separator(shape.width, shape.separator_blocks) if shape.separator_blocks else None
+        separator = shape.separator_blocks, shape.separator_band_blocks
+        self.separator = Separator(shape.width, *separator) if shape.separator_blocks else None
         self.diarizer = Diarizer(shape.width * 3 // 4, shape.diarizer_blocks) if shape.diarizer_blocks else None
 
     @property

@@ -70,7 +70,7 @@ class VoiceTable(nn.Module):
 
 
 class VoicePrior(nn.Module):
-    """A Gaussian over `Voice.flat`: the training speakers' mean, and their few main axes of variation."""
+    """A Gaussian over `Voice.flat`: an average voice, and the training speakers' few main axes of variation."""
 
     mean: Tensor  # (size,)
     axes: Tensor  # (rank, size), each one standard deviation long

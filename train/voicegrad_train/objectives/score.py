@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from voicegrad_hub.networks.denoiser import Context
 from voicegrad_hub.networks.models import PAPER_SCHEDULES, OurNetworks, PaperNetworks
+from voicegrad_hub.networks.pitch import Pitch
 from voicegrad_hub.networks.voices import Voice
 from voicegrad_hub.sampling.schedules import Schedule
 
@@ -68,6 +69,8 @@ class PaperObjective(Objective[list[Tensor]]):
         return {"denoising": paper_loss(predict, clean, [(self.schedule, i) for i in levels], torch.randn_like(clean))}
 
 
+_WITH_PITCH = 0.25  # the share of the batches; `fast` gives the pitch when it takes several steps
+
 Batch = tuple[Voice, list[Tensor]]
 
 
@@ -83,13 +86,15 @@ class DenoiserObjective(Objective[Batch]):
     def draw(self, rng: Generator) -> Batch:
         crops = [self.data.draw(rng, self.stage.frames, self.stage.background) for _ in range(self.stage.batch)]
         voices = self.data.voices_of(crops).to(self.device)
-        return voices, stack([[*crop.load(["mel"]), crop.content(rng)] for crop in crops], self.device)
+        return voices, stack([[crop.content(rng), *crop.load(["mel", "f0", "voicing"])] for crop in crops], self.device)
 
     def losses(self, batch: Batch, rng: Generator, step: int) -> dict[str, Tensor]:
-        (voices, (mel, content)), acoustic, denoiser = batch, self.networks.acoustic, self.networks.denoiser
+        voices, (content, mel, f0, voicing) = batch
+        acoustic, denoiser = self.networks.acoustic, self.networks.denoiser
         told = slice(max(round(len(mel) * (1 - self.stage.without_content)), 1))
         with torch.no_grad():
-            predicted = acoustic(voices.rows(told), acoustic.inlets(content[told]), None)
+            pitch = Pitch(f0[told], voicing[told]) if rng.random() < _WITH_PITCH else None
+            predicted = acoustic(voices.rows(told), acoustic.inlets(content[told]), pitch)
             bare = denoiser.without_content(acoustic.styles(voices.code)[1][told.stop :], self.stage.frames)
         context = Context(*map(torch.cat, zip(denoiser.with_content(predicted), bare, strict=True)))
         schedules = [PAPER_SCHEDULES[name] for name in rng.choice(list(PAPER_SCHEDULES), len(mel))]

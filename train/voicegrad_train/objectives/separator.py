@@ -24,7 +24,7 @@ _SUNG, _WHISPERED = 0.2, 0.06  # shares of the voices
 _HELD = 0.3  # the share of the songs that are one held vowel
 _HUM = 0.1  # the share of the backgrounds with mains hum
 _ALONE = 0.12  # the share of the examples with only a voice, and that with only a background
-_SONGS = 4000
+_SONGS = 2000
 _TURNS = 0.4  # examples in which two people take turns, for each one with chatter
 
 
@@ -119,8 +119,9 @@ class SeparatorObjective(Objective[Tensor]):
 
     def losses(self, batch: Tensor, rng: Generator, step: int) -> dict[str, Tensor]:
         """The error in decibels; and in compressed magnitudes, where a faint trace of either part counts too."""
-        voice, background, mixture = (power(each) + 1e-8 for each in (*batch, batch.sum(0)))
-        mask = self.parts()["separator"](mixture.sqrt())
+        mixed = batch[0] + batch[1]
+        voice, background, mixture = (power(each) + 1e-8 for each in (*batch, mixed))
+        mask = self.parts()["separator"](mixed)
         shared = (mixture + voice - background) / 2  # the real part of the mixture times the voice's conjugate
         error = (mask * (mask * mixture - 2 * shared) + voice).mean((1, 2))
         compressed = mixture.sqrt().sqrt()

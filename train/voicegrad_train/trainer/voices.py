@@ -23,6 +23,10 @@ from ..data.cache import Clip
 
 OFFERED_SECONDS, BACKGROUND_SECONDS = 600, 20  # of speech that a voice is solved on, at most
 SPEAKERS_PER_AXIS = 8  # with so few axes, the prior cannot give back any one speaker
+_BACKGROUND_WEIGHT = (
+    3  # of their average in the prior's mean, in offered voices. It keeps the mean from being anyone's.
+)
+_SPREAD = 0.85  # of the speakers' own; the farthest draws are the roughest
 _ROOM_SECONDS = 6
 _PROBES, _PROBE_FRAMES = 4, 96  # crops on which voices are compared
 
@@ -93,7 +97,8 @@ def _cleanest(networks: OurNetworks, speakers: list[list[Clip]], count: int) -> 
 def fit_prior(networks: OurNetworks, data: TrainingData, rank: int) -> dict[str, Tensor]:
     """Principal components of the background speakers' voices, by how they say the same few crops.
 
-    Each one's mean spectrum is left out of that, since it is mostly a microphone's.
+    Each one's mean spectrum is left out of that, since it is mostly a microphone's. Their average voice keeps their
+    rooms and noise, so the mean is mostly that of the offered voices, which are clean.
     """
     quick, rng = accelerate(networks, "auto"), np.random.default_rng(0)
     voices = solved(networks, _cleanest(quick, data.background, rank * SPEAKERS_PER_AXIS), BACKGROUND_SECONDS)
@@ -106,4 +111,6 @@ def fit_prior(networks: OurNetworks, data: TrainingData, rank: int) -> dict[str,
         effects.append(((said - (said * weight).sum((0, 1)) / weight.sum()) * weight).flatten().cpu())
     apart, flat = torch.stack(effects), joined(voices).flat()
     scores = torch.linalg.eigh((apart := apart - apart.mean(0)) @ apart.T).eigenvectors[:, -rank:]
-    return {"prior.mean": flat.mean(0), "prior.axes": scores.T @ (flat - flat.mean(0)) / len(flat) ** 0.5}
+    offered = networks.voices.all.flat().detach().cpu()
+    mean = (offered.sum(0) + _BACKGROUND_WEIGHT * flat.mean(0)) / (len(offered) + _BACKGROUND_WEIGHT)
+    return {"prior.mean": mean, "prior.axes": _SPREAD * scores.T @ (flat - flat.mean(0)) / len(flat) ** 0.5}

@@ -180,7 +180,7 @@ def test_training_from_a_checkpoint_keeps_what_it_knew_and_solves_the_voices(pro
 RELEASED_RECIPE = 'start_from = "bundled"\n[data]\nvoices = "speakers"\n' + "".join(
     f'[[stages]]\nname = "{kind}"\nkind = "{kind}"\nsteps = 9\n' for kind in ("score", "adversarial", "talker")
 )
-DOCUMENTED_RECIPE = re.findall(r"(?s)```toml\n(.*?)```", (ROOT / "docs/training.md").read_text(encoding="utf-8"))[0]
+DOCUMENTED_RECIPE = re.findall(r"(?s)```toml\n(.*?)```", (ROOT / "docs/train.md").read_text(encoding="utf-8"))[0]
 
 
 @pytest.mark.shipped

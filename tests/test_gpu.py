@@ -81,7 +81,7 @@ def test_a_few_steps_of_every_stage(project, tiny_model, tmp_path):
     for folder in ("music", "studio"):
         (tmp_path / folder).mkdir()
         soundfile.write(f"{folder}/a.wav", np.random.default_rng(0).normal(0, 0.1, 3 * 48_000), 48_000)
-    shape = {**LIVE, "separator_blocks": 3, "diarizer_blocks": 1}
+    shape = {**LIVE, "separator_blocks": 3, "separator_band_blocks": 1, "diarizer_blocks": 1}
     tiny_model(**shape).save_pretrained("parent")
     top, data = 'start_from = "parent"\nprecision = "float32"', 'music = "music"\nfull_band = "studio"'
     project(kinds, top=top, data=data, by_kind={"encoder": "revoiced = 1\nwords_weight = 1"}, **shape)

@@ -98,7 +98,7 @@ def test_a_reference_is_anything_that_convert_reads_or_a_list(woman):
 
 def test_only_the_start_of_a_long_reference_is_analysed(model, woman, monkeypatch):
     heard, analyse = [], reference.analyse
-    monkeypatch.setattr(reference, "analyse", lambda engine, wave: heard.append(len(wave)) or analyse(engine, wave))
+    monkeypatch.setattr(reference, "analyse", lambda e, wave, **k: heard.append(len(wave)) or analyse(e, wave, **k))
     with model._engine().running() as engine:
         passage = reference.gather_speech(engine, reference.read_reference((RATE, np.tile(woman, 150))))
     assert 90 <= passage.seconds < 110 and sum(heard) < 160 * RATE

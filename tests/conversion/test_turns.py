@@ -50,9 +50,8 @@ def test_several_alternations(model, man, woman):
     assert_each_is_as_if_alone(model, [woman[:half], man[:half], woman[half:], man[half:], woman])
 
 
-def test_two_people_of_the_same_sex(model, man):
-    other = conditions.resynthesise(man, 0, 1.25 * median_pitch(man), formants=1.12)
-    assert_each_is_as_if_alone(model, [man, np.convolve(other, [1, -0.7], "same")])
+def test_two_people_of_the_same_sex(model, man, woman):
+    assert_each_is_as_if_alone(model, [man, model.convert((RATE, woman), "bdl", seed=0).audio])
 
 
 @pytest.mark.parametrize("pitch", [0.8, 1.4])

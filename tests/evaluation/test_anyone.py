@@ -96,7 +96,8 @@ def test_the_background_and_who_speaks(evaluate):
     found = evaluate("--reports", "background", "turns", "--limit", 1)
     assert float(found["the background's SDR (dB)"]["all"]) > 3
     assert float(found["voice from music alone (dB)"]["all"]) < -30
-    assert float(found["a man and a woman"]["right person (%)"]) > 90
+    assert float(found["their speech that goes to the right person"]["%"]) > 90
+    assert float(found["dialogues whose every turn is within 1.5 semitones of its pitch alone"]["%"]) == 100
 
 
 def test_anyones_own_recordings_need_no_corpus(corpus, tmp_path, capsys):

@@ -141,7 +141,7 @@ def test_a_separator_and_a_diarizer_are_added_to_a_checkpoint_that_keeps_all_it_
     Path("music").mkdir()
     soundfile.write("music/a.wav", music.synthetic(1).astype(np.float32) / 10, RATE)
     options = {"top": 'start_from = "parent"\nkeep_voices = true', "data": f'{DATA}\nmusic = "music"', "steps": 24}
-    options |= {**OFFLINE, "separator_blocks": 3, "diarizer_blocks": 1}
+    options |= {**OFFLINE, "separator_blocks": 3, "separator_band_blocks": 1, "diarizer_blocks": 1}
     for output, extra in (("out", ""), ("still", "learning_rate = 0")):
         arguments = project(["diarizer", "separator"], output=output, extra=extra, **options)
         with open("recipe.toml", "a") as recipe:

@@ -13,7 +13,7 @@ from ..support.text import clock
 from .analysis import analyse, source_mel
 from .engine import Engine
 from .given_turns import who_speaks
-from .people import ALIKE, ONE_PERSON, SURELY_APART, Diarization, People, Turn, ask_for_voices
+from .people import ONE_PERSON, Diarization, People, Turn, ask_for_voices
 from .pipeline import Speech, convert_speech
 from .scope import Span
 from .settings import Settings
@@ -29,8 +29,7 @@ def cast(
 ) -> People:
     """The people for a list of voices. Whoever speaks in the `spans` must have a place in it."""
     heard, places = hear_people(engine, sides), len(voices)
-    # Somebody who is taken for a person without a voice would stay as recorded, so then a slighter difference counts.
-    count = heard.count(ALIKE if None in voices else SURELY_APART)
+    count = heard.count()
     people = heard.people(count := count if count > places else heard.count(ONE_PERSON, places))
     turns = [turn for turn in people.turns() if any(turn[0] < end and start < turn[1] for start, end in spans)]
     if others := [turn for turn in turns if turn[2] >= places]:

@@ -23,9 +23,7 @@ from ..data.cache import Clip
 
 OFFERED_SECONDS, BACKGROUND_SECONDS = 600, 20  # of speech that a voice is solved on, at most
 SPEAKERS_PER_AXIS = 8  # with so few axes, the prior cannot give back any one speaker
-_BACKGROUND_WEIGHT = (
-    3  # of their average in the prior's mean, in offered voices. It keeps the mean from being anyone's.
-)
+_BACKGROUND_WEIGHT = 3  # of their average in the prior's mean, in offered voices, so that the mean is nobody's
 _SPREAD = 0.85  # of the speakers' own; the farthest draws are the roughest
 _ROOM_SECONDS = 6
 _PROBES, _PROBE_FRAMES = 4, 96  # crops on which voices are compared

@@ -41,8 +41,9 @@ def paper(evaluator: Evaluator, request: Request) -> Report:
         rows.append(row := summarise(name, outcomes, figures))
         drop = None if row.mos is None or row.source_mos is None else row.source_mos - row.mos
         ours = row.mcd, row.lfc, row.cer_added, drop
-        for cells, mine, theirs in zip(beside.values(), ours, PAPER[name], strict=True):
-            cells.append("" if mine is None else f"{mine:.2f} ({theirs})")
+        margin = "" if row.cer_margin is None else f" ± {row.cer_margin:.2f}"
+        for (title, cells), mine, theirs in zip(beside.items(), ours, PAPER[name], strict=True):
+            cells.append("" if mine is None else f"{mine:.2f}{margin * (title == 'CER added')} ({theirs})")
     columns = figure_columns(rows, "ours (the paper's)")
     usual = {name: columns[name] for name in ("ours (the paper's)", "clips", "similarity", "identity", "leak")}
     return Report("\n\n".join([columns_table(usual | beside), *notes(outcomes, figures)]))

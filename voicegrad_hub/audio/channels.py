@@ -117,6 +117,12 @@ _GLIDE = (0.004, 0.12)  # the change in pitch from frame to frame: a note's is l
 _UNPITCHED = 0.005  # what a syllable without a pitch counts for, as in a whisper, a knock or a drum
 
 
+def parabolic_peak(correlation: np.ndarray, lag: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each frame's correlation at its `lag`, and that lag refined by a parabola through its neighbours."""
+    before, peak, after = (correlation[np.arange(len(lag)), lag + step] for step in (-1, 0, 1))
+    return peak, lag + (0.5 * (after - before) / np.maximum(2 * peak - before - after, 1e-9)).clip(-1, 1)
+
+
 def _weights(wave: Samples) -> NDArray[np.float64]:
     """Speech comes in syllables, and its pitch is always moving."""
     if len(wave) < _WINDOW + 3 * _HOP:
@@ -131,10 +137,9 @@ def _weights(wave: Samples) -> NDArray[np.float64]:
     own = np.fft.irfft(np.abs(np.fft.rfft(taper, _FFT)) ** 2)[: _LAGS.stop + 1]
     likeness = np.fft.irfft(spectra)[:, : _LAGS.stop + 1] / own
     likeness /= likeness[:, :1] + 1e-300
-    rows, lags = np.arange(len(frames)), np.arange(_LAGS.start, _LAGS.stop)
+    lags = np.arange(_LAGS.start, _LAGS.stop)
     lag = lags[(likeness[:, _LAGS] - 0.001 * lags).argmax(axis=1)]  # of a period's multiples, the first
-    before, peak, after = (likeness[rows, lag + step] for step in (-1, 0, 1))
-    period = lag + (0.5 * (after - before) / np.maximum(2 * peak - before - after, 1e-9)).clip(-1, 1)
+    peak, period = parabolic_peak(likeness, lag)
     change = np.diff(np.log(period), prepend=0)
     moving = syllable & (peak > 0.7) & (np.abs(change) > _GLIDE[0]) & (np.abs(change) < _GLIDE[1])
     gliding = moving & np.roll(moving, 1) & (change * np.roll(change, 1) > 0)

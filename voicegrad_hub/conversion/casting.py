@@ -29,8 +29,9 @@ def cast(
 ) -> People:
     """The people for a list of voices. Whoever speaks in the `spans` must have a place in it."""
     heard, places = hear_people(engine, sides), len(voices)
-    count = heard.count()
-    people = heard.people(count := count if count > places else heard.count(ONE_PERSON, places))
+    if (count := heard.count()) <= places:
+        count = heard.count(ONE_PERSON, places)
+    people = heard.people(count)
     turns = [turn for turn in people.turns() if any(turn[0] < end and start < turn[1] for start, end in spans)]
     if others := [turn for turn in turns if turn[2] >= places]:
         raise AudioError(

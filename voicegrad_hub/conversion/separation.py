@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..audio.channels import parabolic_peak
 from ..audio.mel import HOP, N_FFT, SAMPLE_RATE, Samples, istft, power, stft
 from ..audio.pieces import split
 from .curves import SECOND, smooth, widen
@@ -29,8 +30,7 @@ def _periods(energy: Tensor) -> tuple[np.ndarray, np.ndarray]:
     rows, lags = np.arange(len(likeness)), np.arange(_FINE * _LAGS.start, _FINE * _LAGS.stop)
     fallen = np.minimum.accumulate(likeness, axis=1)[:, lags] < 0.3  # a bass sound is like itself at any short lag
     lag = lags[(likeness[:, lags] * fallen - 1e-4 * lags).argmax(1)]  # of a period's multiples, the first
-    before, peak, after = (likeness[rows, lag + step] for step in (-1, 0, 1))
-    period = lag + (0.5 * (after - before) / np.maximum(2 * peak - before - after, 1e-9)).clip(-1, 1)
+    peak, period = parabolic_peak(likeness, lag)
     return peak * fallen[rows, lag - lags[0]], 1200 * np.log2(period)
 
 
@@ -98,9 +98,8 @@ def separate(
         scale = part.abs().max() + 1e-30
         spectrum = stft(part / scale)
         energy = power(spectrum)
-        mask = separator(spectrum[None].to(engine.device), None if keep_mask else partial(_has_background, energy))[
-            0
-        ].cpu()
+        worth_refining = None if keep_mask else partial(_has_background, energy)
+        mask = separator(spectrum[None].to(engine.device), worth_refining)[0].cpu()
         present, needed = _judged(mask, energy)
         if needed.any() and (alone := solo(energy, song)).any():
             mask = mask.lerp(torch.ones(1), torch.from_numpy(alone).float()[:, None])

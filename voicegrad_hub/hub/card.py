@@ -30,13 +30,14 @@ def template(name: str) -> Path:
     return package / "templates" / name if (package / "templates").is_dir() else package.parent / name
 
 
+def cell(value: float | None, source: float | None = None, digits: int = 2, margin: float | None = None) -> str:
+    """A figure in a table. One that was not measured is empty."""
+    more = ("" if margin is None else f" ± {margin:.2f}") + ("" if source is None else f" ({source:.2f})")
+    return "" if value is None else f"{value:z.{digits}f}{more}"
+
+
 def figure_columns(rows: Sequence[Figures], title: str = "") -> dict[str, list[str]]:
-    """A table's cells, by their column's heading. A figure that was not measured is empty."""
-
-    def cell(value: float | None, source: float | None = None, digits: int = 2, margin: float | None = None) -> str:
-        more = ("" if margin is None else f" ± {margin:.2f}") + ("" if source is None else f" ({source:.2f})")
-        return "" if value is None else f"{value:z.{digits}f}{more}"
-
+    """A table's cells, by their column's heading."""
     return {
         title: [row.name for row in rows],
         "clips": [str(row.clips) for row in rows],

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from voicegrad_hub import VoiceGrad
-from voicegrad_hub.hub.card import columns_table, figure_columns
+from voicegrad_hub.hub.card import cell, columns_table, figure_columns
 from voicegrad_hub.support.terminal import say
 
 from .figures import Report, notes, summarise
@@ -40,10 +40,9 @@ def paper(evaluator: Evaluator, request: Request) -> Report:
         outcomes = evaluator.run(name, trials, **settings)
         rows.append(row := summarise(name, outcomes, figures))
         drop = None if row.mos is None or row.source_mos is None else row.source_mos - row.mos
-        ours = row.mcd, row.lfc, row.cer_added, drop
-        margin = "" if row.cer_margin is None else f" ± {row.cer_margin:.2f}"
-        for (title, cells), mine, theirs in zip(beside.items(), ours, PAPER[name], strict=True):
-            cells.append("" if mine is None else f"{mine:.2f}{margin * (title == 'CER added')} ({theirs})")
+        ours = cell(row.mcd), cell(row.lfc), cell(row.cer_added, margin=row.cer_margin), cell(drop)
+        for cells, mine, theirs in zip(beside.values(), ours, PAPER[name], strict=True):
+            cells.append(f"{mine} ({theirs})" if mine else "")
     columns = figure_columns(rows, "ours (the paper's)")
     usual = {name: columns[name] for name in ("ours (the paper's)", "clips", "similarity", "identity", "leak")}
     return Report("\n\n".join([columns_table(usual | beside), *notes(outcomes, figures)]))

@@ -78,7 +78,7 @@ def test_weights_of_another_type_convert_as_their_values_do(tiny_model, dtype):
 
 def test_a_callers_autocast_changes_nothing(tiny_model):
     expected = audio(tiny_model())
-    cpu._can_pack.cache_clear()  # its trial must not fall under the autocast either
+    cpu._works.cache_clear()  # its trial must not fall under the autocast either
     with torch.autocast("cpu"):
         assert np.array_equal(audio(tiny_model()), expected)
         assert torch.is_autocast_enabled("cpu")

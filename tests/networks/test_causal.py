@@ -77,7 +77,7 @@ def test_the_resampler_lets_nothing_fold_down():
 @torch.inference_mode()
 def test_a_copy_for_steps_gives_what_was_trained(monkeypatch, halved, frames, lookahead, voiced):
     if not halved:
-        monkeypatch.setattr(cpu, "_can_halve", lambda: False)
+        monkeypatch.setattr(cpu, "_works", lambda faster, tolerance: False)
     torch.manual_seed(0)
     parts = torch.nn.ModuleList([torch.nn.Linear(5, 8), CausalStack(8, 3, 7, lookahead)]).half().float()
     (inlet, stack), x, memory = cpu.for_steps(parts), torch.randn(1, 16, 5), {}

@@ -11,13 +11,15 @@ from helpers import RATE, TEXT, cer
 from voicegrad_hub import VoiceGrad, examples
 from voicegrad_hub.networks import cpu
 from voicegrad_hub.networks.cpu import Int8Linear, has_int8, in_int8
-from voicegrad_hub.networks.layers import GeluLinear
+from voicegrad_hub.networks.layers import GeluLinear, NormedLinear
 
 pytestmark = pytest.mark.skipif(not torch.cpu._is_avx2_supported(), reason="this processor has no AVX2")
 
 
 @settings(derandomize=True, deadline=None, max_examples=30)
-@given(st.sampled_from([nn.Linear, GeluLinear]), st.integers(1, 70), st.integers(8, 200), st.floats(-3, 3))
+@given(
+    st.sampled_from([nn.Linear, NormedLinear, GeluLinear]), st.integers(1, 70), st.integers(8, 200), st.floats(-3, 3)
+)
 def test_a_layer_is_within_a_few_percent_at_any_size_and_level(kind, rows, width, decades):
     torch.manual_seed(0)
     layer, x = kind(width, 64), torch.randn(2, rows, width) * 10**decades

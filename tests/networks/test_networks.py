@@ -13,8 +13,9 @@ from voicegrad_hub.audio.mel import log_mel, power, stft
 from voicegrad_hub.audio.speech_level import standardise
 from voicegrad_hub.conversion.settings import resolve
 from voicegrad_hub.hub.whisper import load_content_encoder
+from voicegrad_hub.networks import vocoder
 from voicegrad_hub.networks.acoustic import Examples
-from voicegrad_hub.networks.content import MAX_SAMPLES, ContentEncoder
+from voicegrad_hub.networks.content import ContentEncoder
 from voicegrad_hub.networks.pitch import Pitch, bridge
 from voicegrad_hub.networks.unet import UNet
 from voicegrad_hub.support.devices import has_bfloat16
@@ -32,7 +33,7 @@ def test_our_mel_is_the_one_that_hifigan_expects(man):
 def test_our_content_encoder_is_whispers(man):
     wave = np.pad(man, (0, 30 * RATE - len(man)))
     ours = load_content_encoder("openai/whisper-base", 512, 2)
-    (ours,) = ours.hidden(ours.mel(torch.from_numpy(wave[: MAX_SAMPLES + 319])))
+    (ours,) = ours.hidden(ours.mel(torch.from_numpy(wave[: 30 * 16_000 - 1])))
     weights = load_file(hf_hub_download("openai/whisper-base", "model.safetensors"))
     config = transformers.WhisperConfig(d_model=512, encoder_layers=2, encoder_attention_heads=8, encoder_ffn_dim=2048)
     encoder = transformers.models.whisper.modeling_whisper.WhisperEncoder(config).eval()
@@ -45,10 +46,10 @@ def test_our_content_encoder_is_whispers(man):
 
 def test_attention_in_bfloat16_ignores_its_padding():
     torch.manual_seed(0)
-    attention, x = ContentEncoder(64, 1).layers[0].self_attn, torch.randn(1, 5, 64)
+    attention, x = ContentEncoder(64, 1).layers[0].self_attn, torch.randn(1, 8, 64)
     with torch.no_grad():
-        expected = attention(x)
-        torch.testing.assert_close(attention.bfloat16()(x.bfloat16()).float(), expected, atol=0.02, rtol=0)
+        expected = attention(x[:, :5], 5)
+        torch.testing.assert_close(attention.bfloat16()(x.bfloat16(), 5)[:, :5].float(), expected, atol=0.02, rtol=0)
 
 
 @pytest.mark.parametrize("speed", [0.7, 1, 2.6])
@@ -192,3 +193,13 @@ def test_bfloat16_is_not_used_where_onednn_is_denied_it(monkeypatch):
     for allowed in (True, False):
         monkeypatch.setattr(torch.ops.mkldnn, "_is_mkldnn_bf16_supported", lambda allowed=allowed: allowed)
         assert has_bfloat16(torch.device("cpu")) == allowed
+
+
+@pytest.mark.parametrize("at_once", [1, 7, 64])
+@torch.no_grad()
+def test_the_vocoder_renders_the_same_however_many_steps_it_takes_at_once(monkeypatch, at_once):
+    torch.manual_seed(0)
+    network, mel, f0 = vocoder.Vocoder(8, 1), torch.randn(2, 40, 80) - 3, 100 + 80 * torch.rand(2, 40)
+    whole = network(mel, f0, torch.Generator().manual_seed(0))
+    monkeypatch.setattr(vocoder, "_AT_ONCE", at_once)
+    torch.testing.assert_close(network(mel, f0, torch.Generator().manual_seed(0)), whole)

@@ -74,8 +74,9 @@ def istft(spectrum: Tensor) -> Tensor:
 
 def power(spectrum: Tensor) -> Tensor:
     """Squared magnitude; several times faster than a complex `abs` on a CPU."""
-    real, imaginary = torch.view_as_real(spectrum).unbind(-1)
-    return real * real + imaginary * imaginary
+    parts = torch.view_as_real(spectrum)
+    real, imaginary = (parts * parts).unbind(-1)
+    return real + imaginary
 
 
 def mel_from_magnitude(magnitude: Tensor) -> Tensor:

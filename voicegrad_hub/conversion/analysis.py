@@ -116,6 +116,9 @@ class Recording:
 
 def _without_rumble(wave: Samples) -> Samples:
     """Where most of the power lies under any voice, the tracker finds no pitch, and speech passes for a whisper."""
+    slow = wave[: len(wave) // 64 * 64].reshape(-1, 64).mean(1, dtype=np.float64)  # rumble keeps 90% of its power in it
+    if 64 * (slow @ slow) < 0.4 * np.square(wave, dtype=np.float64).sum():
+        return wave
     size = 1 << len(wave).bit_length()
     spectrum, cut = np.fft.rfft(wave.astype(np.float64), size), F0_MIN * size // SAMPLE_RATE
     energy = np.square(np.abs(spectrum))

@@ -51,7 +51,6 @@ def solo(energy: Tensor, any_line: bool) -> np.ndarray:
 
 
 _NEGLIGIBLE, _DISTURBING = -27, -21  # dB of background beside the voice: left in, and wholly taken out
-_CONFIDENCE = 8  # a power of the mask. Where an instrument is mistaken for a voice, the mask is seldom near 1.
 _TRACE, _PRESENT = -14, -10  # dB of voice beside everything: what music leaves of itself, and what is surely a voice
 
 
@@ -66,9 +65,9 @@ def _ramp(ratio: np.ndarray, low_db: float, high_db: float) -> np.ndarray:
 
 def _judged(mask: Tensor, energy: Tensor) -> tuple[Tensor, Tensor]:
     """For each frame, (frames, 1): whether a voice is near, and how far its background needs taking out."""
-    voice, rest, sure = (
-        (share.square() * energy).sum(-1).double().numpy() + 1e-30 for share in (mask, 1 - mask, mask**_CONFIDENCE)
-    )
+    # Where an instrument is mistaken for a voice, the mask is seldom near 1, so its eighth power is the sure part.
+    shares = mask, 1 - mask, mask.square().square_().square_()
+    voice, rest, sure = (share.square().mul_(energy).sum(-1).double().numpy() + 1e-30 for share in shares)
     syllables, behind = smooth(voice, SECOND // 2), smooth(rest, SECOND // 2)
     share = smooth(sure, 3 * SECOND // 4) / smooth(voice + rest, 3 * SECOND // 4)
     present = smooth(widen(_ramp(share, _TRACE, _PRESENT), SECOND // 2), 8)
@@ -104,12 +103,11 @@ def separate(
         if needed.any() and (alone := solo(energy, song)).any():
             mask = mask.lerp(torch.ones(1), torch.from_numpy(alone).float()[:, None])
             present, needed = _judged(mask, energy)
-        mask = mask * present
         if masks is not None:
-            masks[piece.first : piece.last] = mask[piece.own]
+            masks[piece.first : piece.last] = (mask * present)[piece.own]
         if needed.any():
             background = torch.zeros(frames * HOP) if background is None else background
-            piece.add(background, scale * istft(spectrum * ((1 - mask) * needed)), HOP)
+            piece.add(background, scale * istft(spectrum * ((1 - mask * present) * needed)), HOP)
         advance((piece.last - piece.first) / frames)
     if background is None:
         return Separation(wave, masks)

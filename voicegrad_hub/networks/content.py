@@ -11,35 +11,33 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from ..audio.mel import HOP, N_MELS, SAMPLE_RATE, filterbank, power, stft
-from .layers import FRAME_MULTIPLE, Blocks, GeluLinear
+from .layers import Blocks, GeluLinear, NormedLinear
 
 _N_FFT, _HOP = 400, 160  # samples; Whisper's own mel
 _STRIDE = 2 * _HOP  # samples between its output frames
 _HEAD_WIDTH = 64
 _POSITIONS = 1500
-MAX_SAMPLES = (_POSITIONS - 1) * _STRIDE
 
 
 class _Attention(nn.Module):
     def __init__(self, width: int) -> None:
         super().__init__()
-        self.q_proj = nn.Linear(width, width)
-        self.k_proj = nn.Linear(width, width, bias=False)
-        self.v_proj = nn.Linear(width, width)
+        self.q_proj = NormedLinear(width, width)
+        self.k_proj = NormedLinear(width, width, bias=False)
+        self.v_proj = NormedLinear(width, width)
         self.out_proj = nn.Linear(width, width)
 
-    def forward(self, x: Tensor) -> Tensor:
+    def forward(self, x: Tensor, frames: int) -> Tensor:
+        """Only the first `frames` are attended to."""
         q, k, v = (
             p(x).unflatten(-1, (-1, _HEAD_WIDTH)).transpose(1, 2) for p in (self.q_proj, self.k_proj, self.v_proj)
         )
         if q.dtype == torch.bfloat16 and q.is_cpu:  # there, the fused kernel takes twice as long
-            frames = x.shape[1]
-            q, k, v = (F.pad(each, (0, 0, 0, -frames % FRAME_MULTIPLE)).contiguous() for each in (q, k, v))
-            scores = q * _HEAD_WIDTH**-0.5 @ k.mT
+            scores = q * _HEAD_WIDTH**-0.5 @ k.contiguous().mT
             scores[..., frames:] = -torch.inf
-            mixed = (scores.softmax(-1) @ v)[:, :, :frames]
+            mixed = scores.softmax(-1) @ v.contiguous()
         else:
-            mixed = F.scaled_dot_product_attention(q, k, v)
+            mixed = F.scaled_dot_product_attention(q, k[:, :, :frames], v[:, :, :frames])
         return self.out_proj(mixed.transpose(1, 2).flatten(2))
 
 
@@ -52,8 +50,8 @@ class _Layer(nn.Module):
         self.fc1 = GeluLinear(width, 4 * width)
         self.fc2 = nn.Linear(4 * width, width)
 
-    def forward(self, x: Tensor) -> Tensor:
-        x = x + self.self_attn(self.self_attn_layer_norm(x))
+    def forward(self, x: Tensor, frames: int) -> Tensor:
+        x = x + self.self_attn(self.self_attn_layer_norm(x), frames)
         return x + self.fc2(self.fc1(self.final_layer_norm(x)))
 
 
@@ -78,10 +76,10 @@ class ContentEncoder(Blocks):
     def depths(self, mel: Tensor) -> Iterator[Tensor]:
         """Each layer's output in turn, (batch, frames of 20 ms, width), for a batch of mels."""
         x = F.gelu(self.conv2(F.gelu(self.conv1(mel.mT.to(self.conv1.weight.dtype)))))
-        x = x.mT.contiguous() + self.positions(x.shape[-1])
+        frames, x = x.shape[-1], self.lengthened(x.mT + self.positions(x.shape[-1]))
         for layer in self.layers:
-            x = layer(x)
-            yield x
+            x = layer(x, frames)
+            yield x[:, :frames]
 
     def positions(self, frames: int) -> Tensor:
         return self.embed_positions["weight"][:frames]
@@ -95,7 +93,7 @@ class ContentEncoder(Blocks):
         return [x.float(), *detail]
 
     def forward(self, wave: Tensor, centres: Tensor | None = None) -> Tensor:
-        """Features of at most MAX_SAMPLES of standardised speech, (frames, width).
+        """Features of under 30 s of standardised speech, (frames, width).
 
         With a detail layer, its `width` values and Whisper's N_MELS follow. They keep the sounds that English lacks.
         `centres` are the positions to describe, in samples; by default those of the mel's frames.

@@ -17,26 +17,31 @@ from torch import Tensor, nn
 from torch.nn.utils.parametrize import is_parametrized
 
 from ..support.devices import has_bfloat16
-from .layers import FRAME_MULTIPLE, Block, Blocks, GeluLinear
+from .layers import Blocks, GeluLinear, NormedLinear
 
+FRAME_MULTIPLE = 32
 _TOP = 255  # the largest input
 _WEIGHT_TOP = 63  # AVX2 adds two products in 16 bits, which larger weights could overflow
 _TINY = 1e-20
 
 
+def _fused(layer: nn.Linear) -> tuple[str, list[float], str]:
+    """What oneDNN is to do after the product, in the same pass."""
+    return ("gelu", [], "none") if isinstance(layer, GeluLinear) else ("none", [], "")
+
+
 class Int8Linear(nn.Module):
     """Each row of the input has its own range, since a few of Whisper's frames are a hundred times the others."""
 
-    after = "none", ""
-
     def __init__(self, layer: nn.Linear) -> None:
         super().__init__()
-        weight = layer.weight.detach()
+        weight, self.after = layer.weight.detach(), _fused(layer)
         self.steps = weight.abs().amax(1).clamp_min(_TINY) / _WEIGHT_TOP
         whole = (weight / self.steps[:, None]).round()
         self.packed = torch.ops.onednn.qlinear_prepack(whole.to(torch.int8), [512, layer.in_features])
-        self.zeros, self.sums = torch.zeros(len(weight), dtype=torch.int32), whole.sum(1) * self.steps
+        self.zeros = torch.zeros(len(weight), dtype=torch.int32)
         self.offset = torch.zeros_like(self.steps) if layer.bias is None else layer.bias.detach()
+        self.shifts = torch.stack([whole.sum(1) * self.steps, self.offset])  # by a row's zero, and by the bias
 
     def forward(self, x: Tensor) -> Tensor:
         return self._apply_to(x.float().reshape(-1, x.shape[-1])).view(*x.shape[:-1], -1)
@@ -45,48 +50,52 @@ class Int8Linear(nn.Module):
         low = rows.amin(1, keepdim=True).clamp_max(0)
         step = (rows.amax(1, keepdim=True).clamp_min(_TINY) - low) / (_TOP - 1)
         zero = (-low / step).ceil()  # it is whole, so that the many zeros that a GELU gives stay exact
-        y = self._product((rows * step.reciprocal()).add_(zero + 0.5))
-        return y.addmm_(zero, self.sums[None], alpha=-1).mul_(step).add_(self.offset)
+        y = self._product((rows * step.reciprocal()).add_(zero + 0.5)).mul_(step)
+        return y.addmm_(torch.cat([zero * -step, torch.ones_like(step)], 1), self.shifts)
 
     def _product(self, levels: Tensor, step: float = 1.0, zero: int = 0, offset: Tensor | None = None) -> Tensor:
         """`levels` are rounded down. Spare rows are added, up to a multiple of FRAME_MULTIPLE."""
         count, width = levels.shape
         given = torch.empty(count + -count % FRAME_MULTIPLE, width, dtype=torch.uint8)
         given[:count] = levels.short()  # a cast straight from float32 takes four times as long
-        kind, variant = self.after
         return torch.ops.onednn.qlinear_pointwise(
-            given, step, zero, self.packed, self.steps, self.zeros, offset, 1.0, 0, torch.float32, kind, [], variant
+            given, step, zero, self.packed, self.steps, self.zeros, offset, 1.0, 0, torch.float32, *self.after
         )[:count]
 
 
-class Int8GeluLinear(Int8Linear):
-    """Its input is layer-normalised, so one range serves every row, and oneDNN can do the GELU in the same pass."""
-
-    after = "gelu", "none"
+class Int8NormedLinear(Int8Linear):
+    """One range serves every row, so oneDNN can undo it, and do any GELU, in the same pass."""
 
     def _apply_to(self, rows: Tensor) -> Tensor:
         zero = (_TOP + 1) // 2
-        step = torch.maximum(rows.amax(), -rows.amin()).clamp_min(_TINY) / (zero - 1)
-        return self._product((rows * step.reciprocal()).add_(zero + 0.5), float(step), zero, self.offset)
+        step = max(float(rows.max()), -float(rows.min()), _TINY) / (zero - 1)
+        return self._product((rows * (1 / step)).add_(zero + 0.5), step, zero, self.offset)
 
 
 def in_int8(layer: nn.Linear) -> Int8Linear:
-    return (Int8GeluLinear if isinstance(layer, GeluLinear) else Int8Linear)(layer)
+    return (Int8NormedLinear if isinstance(layer, NormedLinear) else Int8Linear)(layer)
 
 
 @cache
-def has_int8() -> bool:
-    """The operators are PyTorch's own but not public, so they are tried before they are relied on."""
+def _works(faster: Callable[[nn.Linear], nn.Module], tolerance: float) -> bool:
+    """The operators are PyTorch's own but not public, and not in every build, so they are tried first."""
     layer, x = GeluLinear(8, 8, device="meta"), torch.linspace(-1, 1, 64).view(8, 8)
     layer.load_state_dict({"weight": x, "bias": x[0]}, assign=True)
     try:
-        return torch.cpu._is_avx2_supported() and torch.allclose(in_int8(layer)(x), layer(x), atol=0.1)
+        return torch.allclose(faster(layer)(x), layer(x), atol=tolerance)
     except (AttributeError, RuntimeError):
         return False
 
 
+def has_int8() -> bool:
+    return torch.cpu._is_avx2_supported() and _works(in_int8, 0.1)
+
+
 PRECISIONS = ("auto", "float32")
 _LIGHT, _TILE = 150_000, 256  # a layer with fewer weights is run so many rows at a time, which leaves it four shapes
+# Bytes. Once glibc has freed so large a block, it keeps twice as much in hand, where it would map new pages for every
+# layer's result. That took up to a quarter of a conversion's time.
+_HEAP = 30 << 20
 _FEW = 4  # rows that are run as they are, such as a voice's
 
 Module = TypeVar("Module", bound=nn.Module)
@@ -112,7 +121,7 @@ class PackedLinear(nn.Module):
         self.dtype, self.light = layer.weight.dtype, layer.weight.numel() < _LIGHT
         self.packed = torch.ops.mkldnn._reorder_linear_weight(layer.weight.detach(), 512)
         self.offset = None if layer.bias is None else layer.bias.detach()
-        self.after, self.variant = ("gelu", "none") if isinstance(layer, GeluLinear) else ("none", "")
+        self.after = _fused(layer)
 
     def forward(self, x: Tensor) -> Tensor:
         if x.numel() <= _FEW * x.shape[-1]:
@@ -124,7 +133,7 @@ class PackedLinear(nn.Module):
         return y[: len(rows)].view(*x.shape[:-1], y.shape[-1])
 
     def _apply_to(self, x: Tensor) -> Tensor:
-        return torch.ops.mkldnn._linear_pointwise(x, self.packed, self.offset, self.after, [], self.variant)
+        return torch.ops.mkldnn._linear_pointwise(x, self.packed, self.offset, *self.after)
 
 
 class PaddedConvolution(nn.Module):
@@ -176,15 +185,8 @@ def _with_fixed_weight(layer: nn.Conv1d | nn.ConvTranspose1d) -> nn.Module:
     return UnfoldedConvolution(plain) if isinstance(plain, nn.Conv1d) else plain
 
 
-@cache
 def _can_pack() -> bool:
-    """The operators are PyTorch's own but not public, so they are tried before they are relied on."""
-    try:
-        layer, x = GeluLinear(8, 8, device="meta"), torch.linspace(-1, 1, 64).view(8, 8)
-        layer.load_state_dict({"weight": x, "bias": x[0]}, assign=True)
-        return torch.allclose(PackedLinear(layer)(x), layer(x), atol=1e-4)
-    except (AttributeError, RuntimeError):
-        return False
+    return _works(PackedLinear, 1e-4)
 
 
 def pack(module: nn.Module, faster: Callable[[nn.Linear], nn.Module] = PackedLinear) -> None:
@@ -214,6 +216,7 @@ def accelerate(module: Module, precision: str, without: Iterable[nn.Module | Non
     device = next(module.parameters()).device
     if device.type != "cpu" or not _can_pack():
         return module
+    torch.empty(_HEAP, dtype=torch.uint8)
     module = sharing_weights(module, without)
     narrow = number_format(precision)
     for parent in list(module.modules()):
@@ -221,6 +224,7 @@ def accelerate(module: Module, precision: str, without: Iterable[nn.Module | Non
             if isinstance(child, nn.Conv1d | nn.ConvTranspose1d) and is_parametrized(child):
                 setattr(parent, name, _with_fixed_weight(child))
     for part in [part for part in module.modules() if isinstance(part, Blocks)]:
+        part.frame_multiple = FRAME_MULTIPLE
         if narrow == "bfloat16":
             part.bfloat16()
         for name, child in part.named_children():
@@ -230,8 +234,6 @@ def accelerate(module: Module, precision: str, without: Iterable[nn.Module | Non
             pack(part, in_int8)
     pack(module)
     for parent in list(module.modules()):
-        if isinstance(parent, Block):
-            parent.frame_multiple = FRAME_MULTIPLE
         for name, child in parent.named_children():
             if isinstance(child, nn.Conv1d | nn.ConvTranspose1d) and child.padding_mode == "zeros":
                 setattr(parent, name, PaddedConvolution(child))
@@ -255,21 +257,10 @@ class _HalfLinear(nn.Module):
         return F.gelu(y, approximate="tanh") if self.gelu else y  # the exact one is oneDNN's, and slow to set up
 
 
-@cache
-def _can_halve() -> bool:
-    """Only x86 builds have these operators, and they are not public."""
-    layer, x = nn.Linear(8, 8, device="meta"), torch.arange(64.0).view(8, 8)
-    layer.load_state_dict({"weight": x, "bias": x[0]}, assign=True)
-    try:
-        return torch.allclose(_HalfLinear(layer)(x), layer(x))
-    except (AttributeError, RuntimeError):
-        return False
-
-
 def for_steps(module: Module) -> Module:
     """A copy whose linear layers keep their weights in half precision, where the processor can use them so."""
     module = sharing_weights(module)
-    if _can_halve():
+    if _works(_HalfLinear, 0.01):
         pack(module, _HalfLinear)
     return module
 

@@ -10,10 +10,12 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-FRAME_MULTIPLE = 32  # of the lengths that a CPU's kernels are shown; `cpu.py` says why
+
+class NormedLinear(nn.Linear):
+    """Its input is layer-normalised, which a faster version may rely on."""
 
 
-class GeluLinear(nn.Linear):
+class GeluLinear(NormedLinear):
     """One module, so that a faster version can do both in one pass."""
 
     def forward(self, x: Tensor) -> Tensor:
@@ -22,8 +24,6 @@ class GeluLinear(nn.Linear):
 
 class Block(nn.Module):
     """A 1-D ConvNeXt block on (batch, frames, width)."""
-
-    frame_multiple = 1  # `mix` pads to this; `cpu.py` raises it, and says why
 
     def __init__(self, width: int, kernel: int) -> None:
         super().__init__()
@@ -35,14 +35,10 @@ class Block(nn.Module):
         """A depthwise convolution in time. Unless it is `padded`, only frames with all their neighbours come out."""
         if not padded and x.shape[1] < 2 * len(self.taps):  # a stream's step, too small to repay a convolution's set-up
             return (x.unfold(1, len(self.taps), 1).mT * self.taps).sum(2)
-        padding = len(self.taps) // 2 * padded
-        frames = x.shape[1] + 2 * padding - len(self.taps) + 1
-        if spare := -x.shape[1] % self.frame_multiple:
-            x = torch.cat([x, x.new_zeros(len(x), spare, x.shape[2])], dim=1)
         image = x[:, None].permute(0, 3, 1, 2)  # channels-last, so nothing is copied
         weight = self.taps.T[:, None, None]
-        mixed = F.conv2d(image, weight, padding=(0, padding), groups=len(weight))
-        return mixed.permute(0, 2, 3, 1)[:, 0, :frames]
+        mixed = F.conv2d(image, weight, padding=(0, len(self.taps) // 2 * padded), groups=len(weight))
+        return mixed.permute(0, 2, 3, 1)[:, 0]
 
     def forward(self, x: Tensor, style: Tensor | None = None) -> Tensor:
         """`style` is a scale and a shift, (batch, 2, width)."""
@@ -55,6 +51,13 @@ class Block(nn.Module):
 class Blocks(nn.Module):
     """The bulk of a network, which may run in a narrower number format than its inlets and outlets."""
 
+    frame_multiple = 1  # `cpu.py` raises it, and says why
+
+    def lengthened(self, x: Tensor) -> Tensor:
+        """(batch, frames, width), with zeros up to a multiple of `frame_multiple` frames."""
+        spare = -x.shape[1] % self.frame_multiple
+        return torch.cat([x, x.new_zeros(len(x), spare, x.shape[2])], dim=1) if spare else x.contiguous()
+
 
 class Stack(Blocks):
     def __init__(self, width: int, blocks: int, kernel: int) -> None:
@@ -63,10 +66,12 @@ class Stack(Blocks):
 
     def forward(self, x: Tensor, styles: Tensor | None = None) -> Tensor:
         """`styles` is (batch, blocks * 2 * width). The output is layer-normalised."""
-        x = x.to(self.blocks[0].get_parameter("taps").dtype)
+        frames, x = x.shape[1], self.lengthened(x.to(self.blocks[0].get_parameter("taps").dtype))
         for block, style in zip(self.blocks, _each_blocks(styles, len(self.blocks), x), strict=True):
             x = block(x, style)
-        return normalise(x)
+            if x.shape[1] > frames:
+                x[:, frames:] = 0  # as the next convolution's own padding would be
+        return normalise(x)[:, :frames]
 
 
 def _each_blocks(styles: Tensor | None, blocks: int, x: Tensor) -> Sequence[Tensor | None]:

@@ -19,10 +19,8 @@ _CUES, _TOLD = 6, 16  # values that the band network reads of each bin, and of t
 
 def _running_mean(x: Tensor, reach: int) -> Tensor:
     """Along the frames of (batch, frames, features)."""
-    total = F.pad(x.cumsum(1), (0, 0, 1, 0))
-    frames = torch.arange(x.shape[1], device=x.device)
-    first, last = (frames - reach).clamp_min(0), (frames + reach + 1).clamp_max(len(frames))
-    return (total[:, last] - total[:, first]) / (last - first)[:, None]
+    image = x[:, None].permute(0, 3, 1, 2)  # channels-last, which is pooled several times faster
+    return F.avg_pool2d(image, (1, 2 * reach + 1), 1, (0, reach), count_include_pad=False)[:, :, 0].mT
 
 
 def _features(magnitude: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -30,8 +28,7 @@ def _features(magnitude: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 
     A voice's harmonics move, where a note's stay. All three are the same at any gain.
     """
-    power = magnitude.square().mean(-1, keepdim=True)
-    level = F.avg_pool1d(power.mT, 2 * _LEVEL_REACH + 1, 1, _LEVEL_REACH, count_include_pad=False).mT
+    level = _running_mean(magnitude.square().mean(-1, keepdim=True), _LEVEL_REACH)
     log = (magnitude * (level + 1e-16).rsqrt() + 2e-3).log()
     bands = log.unflatten(-1, (-1, _BAND))
     envelope = bands.mean(-1, keepdim=True)

@@ -18,6 +18,7 @@ _N_FFT = 512
 LEAD = 64  # samples of each transform that are left for a filter's response before its input
 # Points across frequency of: the pulses' gain and extra phase, steady noise, and noise that follows the pulses.
 POINTS = [128, 32, 64, 24]
+_AT_ONCE = 256  # steps, whose spectra still fit in a processor's cache
 
 
 def _frequencies(points: int) -> np.ndarray:
@@ -157,5 +158,9 @@ class Vocoder(nn.Module):
             sources = excitation(stretch(f0, HOP), phase, gaussian_like(phase, generator))
             if whispered is not None and whispered.any():
                 sources = sources.lerp(gaussian_like(sources, generator), stretch(whispered.to(sources), HOP))
-            wave = filtered(F.pad(sources, (STEP, 0)), step_bands(mel), controls)
+            sources, bands, wave = F.pad(sources, (STEP, 0)), step_bands(mel), F.pad(0 * phase, (0, _N_FFT))
+            for first in range(0, controls.shape[1], _AT_ONCE):
+                steps, samples = slice(first, first + _AT_ONCE), slice(first * STEP, (first + _AT_ONCE + 1) * STEP)
+                part = filtered(sources[..., samples], bands[:, steps], controls[:, steps])
+                wave[:, samples.start :][:, : part.shape[1]] += part
         return wave[:, STEP + LEAD :][:, : controls.shape[1] * STEP]

@@ -208,7 +208,7 @@ def test_what_cannot_be_exported_says_what_to_do(tiny_model, tmp_path, monkeypat
     assert re.search("cannot convert live.*bundled checkpoint", refusal("--model", str(tmp_path / "old")))
     monkeypatch.setitem(sys.modules, "onnxscript", None)
     monkeypatch.setattr(
-        "voicegrad_hub.export.graph.require", sys.modules["voicegrad_hub.support.optional"].require.__wrapped__
+        "voicegrad_hub.export.folder.require", sys.modules["voicegrad_hub.support.optional"].require.__wrapped__
     )
     assert "`export` extra" in refusal() and not (tmp_path / "out").exists()
     (tmp_path / "out").mkdir()

@@ -3,13 +3,13 @@
 import os
 import re
 import struct
-from typing import IO, TYPE_CHECKING
+from typing import IO
+
+import av
+from av import AudioStream, VideoStream
+from av.container import InputContainer
 
 from ..support.errors import AudioError
-
-if TYPE_CHECKING:
-    from av import AudioStream, VideoStream
-    from av.container import InputContainer
 
 # FFmpeg's readers for files that hold their own sound. Playlists, concat scripts and the like are not among them.
 _FORMATS = "aac,ac3,aiff,amr,asf,au,avi,caf,eac3,flac,flv,matroska,mov,mp3,mpeg,mpegts,nistsphere,ogg,w64,wav,wv"
@@ -29,10 +29,8 @@ HEADER = re.compile(
 TAG = re.compile(rb"ID3[\x02-\x04]\0|APETAGEX|LYRICSBEGIN|\A\0*TAG")
 
 
-def open_media(file: IO[bytes], **options: str) -> "InputContainer":
+def open_media(file: IO[bytes], **options: str) -> InputContainer:
     """From its start. `file` must be one of `io`'s own, or Ctrl-C in its `read` would look like the end."""
-    import av
-
     file.seek(0)
     options |= {"format_whitelist": _FORMATS, "protocol_whitelist": "none", "max_size": _WAV_PACKET}
     try:
@@ -41,11 +39,11 @@ def open_media(file: IO[bytes], **options: str) -> "InputContainer":
         raise AudioError("it is not audio in a known format, or its header is damaged or truncated") from error
 
 
-def kind_of(container: "InputContainer") -> str:
+def kind_of(container: InputContainer) -> str:
     return container.format.name.split(",")[0]
 
 
-def is_film(stream: "VideoStream") -> bool:
+def is_film(stream: VideoStream) -> bool:
     """An album's cover is also a stream of pictures."""
     return not stream.disposition & type(stream.disposition).attached_pic
 
@@ -54,7 +52,7 @@ def size_of(file: IO[bytes]) -> int:
     return file.seek(0, os.SEEK_END)
 
 
-def is_misread(file: IO[bytes], container: "InputContainer", stream: "AudioStream") -> bool:
+def is_misread(file: IO[bytes], container: InputContainer, stream: AudioStream) -> bool:
     """Whether it is one of the kinds of WAV that FFmpeg opens, and then decodes as noise. This moves the file."""
     if kind_of(container) != "wav" or not (codec := stream.codec_context):
         return False
@@ -62,7 +60,7 @@ def is_misread(file: IO[bytes], container: "InputContainer", stream: "AudioStrea
     return codec.codec_tag in _MISREAD_TAGS or file.read(4) == b"RIFX" and codec.name.endswith("le")
 
 
-def stated_end(container: "InputContainer", stream: "AudioStream") -> float | None:
+def stated_end(container: InputContainer, stream: AudioStream) -> float | None:
     """When the file says that its sound ends, in seconds. None if FFmpeg could only guess it from the file's size."""
     kind, seconds = kind_of(container), float((stream.duration or 0) * (stream.time_base or 0))
     if kind == "mp3":  # it has a header's length if that needs more bytes than there are

@@ -6,9 +6,12 @@ Errors give a cause that the caller puts the file's name to.
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field
-from typing import IO, TYPE_CHECKING, Any
+from typing import IO, Any
 
+import av
 import numpy as np
+from av import AudioFrame, AudioStream, Packet
+from av.container import InputContainer
 
 from ..support.errors import AudioError
 from .containers import (
@@ -28,10 +31,6 @@ from .containers import (
     stated_share,
 )
 from .mel import Samples
-
-if TYPE_CHECKING:
-    from av import AudioFrame, AudioStream, Packet
-    from av.container import InputContainer
 
 Block = tuple[int, Samples]
 """A sample rate, and (frames, channels) at that rate."""
@@ -84,10 +83,8 @@ class Recording:
                 self._file.seek(place)  # another reading may have run meanwhile
 
 
-def _refuse_if_too_long(container: "InputContainer", stream: "AudioStream", max_seconds: float) -> None:
+def _refuse_if_too_long(container: InputContainer, stream: AudioStream, max_seconds: float) -> None:
     """Before hours are decoded. A header may be wrong, so it is believed once there is a packet past the limit."""
-    import av
-
     start, tick = (container.start_time or 0) / av.time_base, float(stream.time_base or 0)
     if tick and (stated_end(container, stream) or 0) - start > max_seconds:
         with suppress(av.FFmpegError, OverflowError):
@@ -97,7 +94,7 @@ def _refuse_if_too_long(container: "InputContainer", stream: "AudioStream", max_
                 check_length((packet.pts or 0) * tick - start - 0.1, max_seconds)
 
 
-def _samples(frame: "AudioFrame") -> Samples:
+def _samples(frame: AudioFrame) -> Samples:
     """(frames, channels). FFmpeg's own converter has threads, and lives on until garbage is collected."""
     kind, channels = np.dtype(_SAMPLE_TYPES[frame.format.packed.name]), frame.layout.nb_channels
     planes: Any = frame.planes
@@ -113,7 +110,7 @@ def _samples(frame: "AudioFrame") -> Samples:
 class _Track:
     """One reading of one sound track."""
 
-    def __init__(self, file: IO[bytes], container: "InputContainer", stream: "AudioStream", max_seconds: float) -> None:
+    def __init__(self, file: IO[bytes], container: InputContainer, stream: AudioStream, max_seconds: float) -> None:
         if not stream.codec_context:
             raise AudioError("its sound is in an unknown codec, or it is truncated")
         self.file, self.container, self.stream, self.max_seconds = file, container, stream, max_seconds
@@ -145,9 +142,7 @@ class _Track:
             raise AudioError("it holds no samples, or it is truncated or damaged")
         report.losses += self._losses(rest)
 
-    def _packets(self) -> Iterator["Packet"]:
-        import av
-
+    def _packets(self) -> Iterator[Packet]:
         failures = 0
         while failures < _RETRIES:
             try:
@@ -170,18 +165,14 @@ class _Track:
 
     def _beyond_the_header(self, report: Report) -> Iterator[Block]:
         """A recorder that was stopped too soon leaves a header that states too little."""
-        import av
-
         if not self.is_pcm or not self.codec.bit_rate:
             raise AudioError("its header states less sound than there is, and the rest cannot be read")
         self.file.seek(self.bytes.stop)
         while second := self.file.read(self.codec.bit_rate // 8):
             yield from self._decoded(av.Packet(second), report)
 
-    def _decoded(self, packet: "Packet | None", report: Report) -> Iterator[Block]:
+    def _decoded(self, packet: Packet | None, report: Report) -> Iterator[Block]:
         """One that cannot be decoded is passed over. None gets what the decoder still holds."""
-        import av
-
         try:
             frames = [(frame, _samples(frame)) for frame in self.codec.decode(packet)]
         except (av.FFmpegError, ValueError):
@@ -205,7 +196,7 @@ class _Track:
             self.after_damage = self.in_a_tag = False
             yield rate, block
 
-    def _is_sound(self, frame: "AudioFrame", block: Samples) -> bool:
+    def _is_sound(self, frame: AudioFrame, block: Samples) -> bool:
         usual = MIN_RATE <= frame.sample_rate <= MAX_RATE and block.shape[1] <= MAX_CHANNELS
         return usual and (self.is_pcm or bool(np.abs(block).max(initial=0) < _BLAST))
 

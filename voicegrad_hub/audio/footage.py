@@ -10,17 +10,17 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from fractions import Fraction
 from pathlib import Path
-from typing import IO, TYPE_CHECKING
+from typing import IO
+
+import av
+from av import Packet
+from av.container import InputContainer, OutputContainer
+from av.stream import Stream
+from av.subtitles.stream import SubtitleStream
 
 from ..support.errors import AudioError
 from ..support.files import path_of
 from .containers import open_media
-
-if TYPE_CHECKING:
-    from av import Packet
-    from av.container import InputContainer, OutputContainer
-    from av.stream import Stream
-    from av.subtitles.stream import SubtitleStream
 
 
 class Footage:
@@ -48,7 +48,7 @@ class Footage:
         return footage
 
     @contextmanager
-    def opened(self) -> Iterator["InputContainer"]:
+    def opened(self) -> Iterator[InputContainer]:
         """Its errors give a cause that the caller puts the output's name to."""
         try:
             file: IO[bytes] = self.file.open("rb") if isinstance(self.file, Path) else io.BytesIO(self.file)
@@ -85,7 +85,7 @@ class HiddenFootage:
         self._key = 0  # the time of the last key frame
         self._gone: int | None = None  # and of the earliest picture since then that was left out
 
-    def copies(self, packet: "Packet") -> bool:
+    def copies(self, packet: Packet) -> bool:
         time = packet.pts or 0
         if packet.is_keyframe:
             self._key, self._gone = time, None
@@ -102,7 +102,7 @@ class HiddenFootage:
         return self._gone is None
 
 
-Rewrite = Callable[["Packet"], "Packet | None"]
+Rewrite = Callable[[Packet], Packet | None]
 
 # The forms that each container takes as they are. Any other text is rewritten in the first.
 _HELD = {
@@ -113,10 +113,8 @@ _HELD = {
 }
 
 
-def add_subtitles(output: "OutputContainer", track: "SubtitleStream") -> tuple["Stream", Rewrite | None] | None:
+def add_subtitles(output: OutputContainer, track: SubtitleStream) -> tuple[Stream, Rewrite | None] | None:
     """The new track, and what to do to each packet; or None for pictures of text that the container cannot hold."""
-    import av
-
     if not track.codec_context:
         return None
     held = _HELD[output.format.name]
@@ -130,7 +128,7 @@ def add_subtitles(output: "OutputContainer", track: "SubtitleStream") -> tuple["
     assert isinstance(new, av.subtitles.stream.SubtitleStream)
     new.codec_context.subtitle_header = decoder.subtitle_header
 
-    def rewrite(packet: "Packet") -> "Packet | None":
+    def rewrite(packet: Packet) -> Packet | None:
         with suppress(av.FFmpegError):  # a line that cannot be decoded is one that no player showed
             if (lines := decoder.decode2(packet)) and (text := new.codec_context.encode_subtitle(lines)).size:
                 text.time_base, text.pts, text.dts = packet.time_base, packet.pts, packet.dts

@@ -12,20 +12,19 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from itertools import takewhile
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
+import av
 import numpy as np
+from av import AudioStream, Packet
+from av.container import InputContainer, OutputContainer
+from av.stream import Stream
 
 from ..support.errors import AudioError, VoiceGradWarning
 from .containers import is_film
 from .footage import Footage, HiddenFootage, Rewrite, add_subtitles, no_pictures
 from .mel import Samples
 from .writing import TAG, add_sound, creating, encoded, fitted, stored_rate
-
-if TYPE_CHECKING:
-    from av import AudioStream, Packet
-    from av.container import InputContainer, OutputContainer
-    from av.stream import Stream
 
 # Each name's container, and the codec of its sound. Matroska cannot trim the padding that AAC adds to the end.
 _CONTAINERS = {".mp4": ("mp4", "aac"), ".mov": ("mov", "aac"), ".mkv": ("matroska", "flac")}
@@ -44,7 +43,7 @@ _RESTART = 1.0  # seconds; a clock that goes back so far has begun again
 
 
 class _Track(NamedTuple):
-    stream: "Stream"
+    stream: Stream
     rewrite: Rewrite | None = None
 
 
@@ -83,8 +82,6 @@ def write_video(path: Path, footage: Footage, audio: Samples, rate: int, stored:
 
 @contextmanager
 def _writing(path: Path, footage: Footage) -> Iterator[None]:
-    import av
-
     try:
         yield
     except AudioError as error:
@@ -104,8 +101,6 @@ def _remux(
     footage: Footage, target: str, suffix: str, audio: Samples, rate: int, stored: int = VIDEO_RATE, fine: bool = False
 ) -> list[str]:
     """Say what was left out."""
-    import av
-
     container, codec = _CONTAINERS[suffix]
     index_first = {"movflags": "+faststart"} if codec == "aac" and target != os.devnull else {}
     with footage.opened() as source, av.open(target, "w", container, container_options=index_first) as output:
@@ -125,14 +120,14 @@ def _remux(
     return left_out
 
 
-def _describe(new: "Stream", old: "Stream") -> None:
+def _describe(new: Stream, old: Stream) -> None:
     if language := old.language:
         codes = {} if new.container.format.name == "mp4" else _BIBLIOGRAPHIC
         new.metadata["language"] = codes.get(language, language)
     new.disposition = old.disposition
 
 
-def _add_pictures(source: "InputContainer", output: "OutputContainer", name: str, suffix: str) -> dict[int, _Track]:
+def _add_pictures(source: InputContainer, output: OutputContainer, name: str, suffix: str) -> dict[int, _Track]:
     """The new tracks, by the index of the old. A template brings the rotation and the colours with it."""
     tracks = {}
     for old in filter(is_film, source.streams.video):
@@ -160,7 +155,7 @@ def _add_pictures(source: "InputContainer", output: "OutputContainer", name: str
 
 
 def _add_the_rest(
-    source: "InputContainer", output: "OutputContainer", tracks: dict[int, _Track], origin: float, end: float
+    source: InputContainer, output: OutputContainer, tracks: dict[int, _Track], origin: float, end: float
 ) -> list[str]:
     """Add subtitles to `tracks`, and their fonts, the chapters and our tag to the file. Say what is left out."""
     left_out = []
@@ -188,8 +183,8 @@ def _add_the_rest(
 
 
 def _copied(
-    source: "InputContainer", tracks: dict[int, _Track], origin: float, name: str
-) -> Iterator[tuple[float, "Packet"]]:
+    source: InputContainer, tracks: dict[int, _Track], origin: float, name: str
+) -> Iterator[tuple[float, Packet]]:
     """The packets of these tracks, each with its time in seconds from `origin`."""
     latest: dict[int, int] = {}
     now = 0.0
@@ -216,8 +211,8 @@ def _copied(
 
 
 def _timed(
-    stream: "AudioStream", audio: Samples, rate: int, footage: Footage, origin: float
-) -> Iterator[tuple[float, "Packet"]]:
+    stream: AudioStream, audio: Samples, rate: int, footage: Footage, origin: float
+) -> Iterator[tuple[float, Packet]]:
     """The sound's packets, with the timestamps that the old sound had there, gaps and drift included."""
     starts, offsets = np.array(footage.offsets).T
     if len(back := np.flatnonzero(np.diff(offsets) < -_RESTART)):

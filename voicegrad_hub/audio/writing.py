@@ -5,20 +5,19 @@ import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import TYPE_CHECKING, cast
+from typing import cast
 
+import av
 import numpy as np
 import soundfile
 import soxr
+from av import AudioStream, Packet
+from av.container import OutputContainer
 
 from ..support.errors import AudioError, VoiceGradWarning
 from ..support.files import replacing
 from .containers import MAX_CHANNELS, open_media
 from .mel import SAMPLE_RATE, Samples
-
-if TYPE_CHECKING:
-    from av import AudioStream, Packet
-    from av.container import OutputContainer
 
 TAG = "Synthetic speech: converted to another voice by VoiceGrad"
 
@@ -90,18 +89,16 @@ def _blocks(audio: Samples, rate: int, stored: int) -> Iterator[Samples]:
             yield block
 
 
-def add_sound(output: "OutputContainer", codec: str, rate: int, channels: int) -> "AudioStream":
-    stream = cast("AudioStream", output.add_stream(codec, rate=rate, layout=_LAYOUTS[channels]))
+def add_sound(output: OutputContainer, codec: str, rate: int, channels: int) -> AudioStream:
+    stream = cast(AudioStream, output.add_stream(codec, rate=rate, layout=_LAYOUTS[channels]))
     stream.bit_rate = (64_000 if rate <= SAMPLE_RATE else 128_000 if channels == 1 else 96_000) * channels
     if codec == "libopus" and channels > 2:
         stream.options["mapping_family"] = "1"  # by default, FFmpeg muddles the order of five or seven
     return stream
 
 
-def encoded(stream: "AudioStream", audio: Samples, rate: int) -> Iterator["Packet"]:
+def encoded(stream: AudioStream, audio: Samples, rate: int) -> Iterator[Packet]:
     """The packets of (samples, channels), timed from 0."""
-    import av
-
     written = 0
     for block in _blocks(audio, rate, stream.rate):
         frame = av.AudioFrame.from_ndarray(block.reshape(1, -1), format="flt", layout=stream.layout.name)
@@ -131,8 +128,6 @@ def _encode(path: Path, audio: Samples, given_rate: int, suffix: str, fine: bool
             for block in _blocks(audio, given_rate, rate):
                 sound.write(block[:, order])
         return
-
-    import av
 
     container, codec = _FFMPEG[suffix]
     with av.open(f"file:{path}", "w", format=container) as output:

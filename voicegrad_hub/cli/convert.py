@@ -7,14 +7,14 @@ import sys
 import tempfile
 from collections import Counter
 from collections.abc import Iterator
-from contextlib import closing, contextmanager, nullcontext, redirect_stdout
+from contextlib import closing, contextmanager, nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ..support.errors import AudioError, LossWarning
 from ..support.terminal import Commands, Parser, diverted, say
 from ..support.text import printable, spelt_as_in
-from .options import add_between, add_sampler, add_shifts, add_speaker, chosen_voice, named_voice
+from .options import add_between, add_sampler, add_shifts, add_speaker, chosen_voice, load, named_voice
 
 if TYPE_CHECKING:
     from ..conversion.result import Conversion
@@ -116,7 +116,7 @@ def _to_convert(planned: "Plan", arguments: argparse.Namespace) -> list[tuple[Pa
 
 
 def _convert(arguments: argparse.Namespace) -> int:
-    from ..model import VoiceGrad, attempts
+    from ..model import attempts
     from .destinations import check_stems, plan
 
     suffix = arguments.format and f".{arguments.format}"
@@ -130,8 +130,7 @@ def _convert(arguments: argparse.Namespace) -> int:
             raise AudioError("--stems writes the background, so it cannot go with --drop-background.")
         arguments.background = "keep"
         check_stems(planned, pairs, references, replace=arguments.overwrite or arguments.resume)
-    with redirect_stdout(sys.stderr):  # a library's chatter must not end up in piped audio
-        model = VoiceGrad.from_pretrained(arguments.model, device=arguments.device, vocoder=arguments.vocoder)
+    model = load(arguments.model, device=arguments.device, vocoder=arguments.vocoder)
     settings = {name: value for name in _SETTINGS if (value := getattr(arguments, name)) is not None}
     voice, faults, done = _cast(model, arguments), list[str](), 0
     together = [pair for pair in pairs if _is_plain(*pair)] if len(pairs) > 1 else []

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 from ..support.errors import VoiceGradError
 from ..support.terminal import Commands, Parser, say
 from ..support.text import printable, spelt_as_in
-from .options import add_shifts, add_speaker, chosen_voice
+from .options import add_shifts, add_speaker, chosen_voice, load
 
 if TYPE_CHECKING:
     from ..audio.mel import Samples
@@ -42,14 +42,13 @@ def _live(arguments: argparse.Namespace) -> None:
         return
     import torch
 
-    from ..model import VoiceGrad
     from .live_controls import Desk, Meter, keyboard
 
     rate, piped_in, piped_out = arguments.sample_rate, arguments.input_device == "-", arguments.output_device == "-"
     if (piped_in and sys.stdin.isatty()) or (piped_out and sys.stdout.isatty()):
         raise VoiceGradError("With - for a device, raw sound goes through a pipe or a file, and this is a terminal.")
-    with redirect_stdout(sys.stderr):  # a library's chatter must not end up in piped audio
-        model = VoiceGrad.from_pretrained(arguments.model)
+    model = load(arguments.model)
+    with redirect_stdout(sys.stderr):  # it may download the content encoder
         voice = chosen_voice(model, arguments)
     torch.set_num_threads(1)  # a step is too small to share, and the call or game needs the other cores
     stream = model.stream(

@@ -2,7 +2,9 @@
 
 import argparse
 import re
+import sys
 from collections import defaultdict
+from contextlib import redirect_stdout
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -11,6 +13,13 @@ from ..support.text import spelt_as_in
 
 if TYPE_CHECKING:
     from ..model import VoiceGrad
+
+
+def load(name: str | None, **options: Any) -> "VoiceGrad":
+    from ..model import VoiceGrad
+
+    with redirect_stdout(sys.stderr):  # a library's chatter must not end up in piped audio
+        return VoiceGrad.from_pretrained(name, **options)
 
 
 def seconds(text: str) -> float:

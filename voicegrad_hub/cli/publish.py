@@ -6,7 +6,7 @@ from pathlib import Path
 
 from ..support.errors import VoiceGradError
 from ..support.terminal import Commands, Parser, say
-from .options import positive
+from .options import load, positive
 
 
 def _export(arguments: argparse.Namespace) -> None:
@@ -42,9 +42,8 @@ def _announce(repo_id: str, private: bool | None, added: list[str]) -> None:
 
 def _push(arguments: argparse.Namespace) -> None:
     from ..hub.mixin import push_from
-    from ..model import VoiceGrad
 
-    model = VoiceGrad.from_pretrained(arguments.model, token=arguments.token)
+    model = load(arguments.model, token=arguments.token)
     folder = Path(arguments.model).expanduser() if arguments.model else None
     options = {"private": arguments.private, "token": arguments.token, "announce": _announce}
     print(push_from(model, folder, arguments.repo_id, **options))

@@ -2,13 +2,13 @@
 
 import argparse
 import sys
-from contextlib import redirect_stdout
 from pathlib import Path
 
 from ..support.errors import VoiceGradError
 from ..support.files import replacing
 from ..support.terminal import Commands, Parser, say
 from ..support.text import clock
+from .options import load
 
 _LANE = 10  # columns
 
@@ -24,12 +24,10 @@ def _table(turns: list[tuple[float, float, int]]) -> str:
 
 def _turns(arguments: argparse.Namespace) -> None:
     from ..conversion.given_turns import rttm
-    from ..model import VoiceGrad
 
     if (output := arguments.output) and output.suffix.lower() != ".rttm":
         raise VoiceGradError(f"Cannot write {output}: its name must end in .rttm.")
-    with redirect_stdout(sys.stderr):
-        model = VoiceGrad.from_pretrained(arguments.model)
+    model = load(arguments.model)
     source = sys.stdin.buffer if arguments.input == "-" else arguments.input
     turns = model.turns(source, arguments.people, track=arguments.track)
     if output:

@@ -7,7 +7,7 @@ from pathlib import Path
 from ..support.errors import VoiceGradError
 from ..support.terminal import Commands, Parser, say
 from ..support.text import printable
-from .options import add_between, add_one_person
+from .options import add_between, add_one_person, load
 
 
 def _speakers(arguments: argparse.Namespace) -> None:
@@ -32,17 +32,15 @@ def _check_new_file(output: Path) -> None:
 
 
 def _new_voice(arguments: argparse.Namespace) -> None:
-    from ..model import VoiceGrad
 
     _check_new_file(arguments.output)
     seed = secrets.randbelow(1_000_000) if arguments.seed is None else arguments.seed
-    VoiceGrad.from_pretrained(arguments.model).new_voice(seed, arguments.pitch).save(arguments.output)
+    load(arguments.model).new_voice(seed, arguments.pitch).save(arguments.output)
     say(f"Made the voice of seed {seed}. It is in {arguments.output}.")
 
 
 def _learn_voice(arguments: argparse.Namespace) -> None:
     from ..audio.sources import find_recordings
-    from ..model import VoiceGrad
 
     output, name = arguments.output, arguments.name
     if name is None and (output.suffix.lower() != ".voice" or output.is_dir()):
@@ -55,7 +53,7 @@ def _learn_voice(arguments: argparse.Namespace) -> None:
         check_new_folder(output)
         if output.suffix.lower() == ".voice":
             say(f"With --name, {output} will be a checkpoint's folder. Leave --name out for a voice file.")
-    model = VoiceGrad.from_pretrained(arguments.model)
+    model = load(arguments.model)
     clips = [file for clip in arguments.clips for file in (find_recordings(clip) if clip.is_dir() else [clip])]
     voice = model.learn_voice(clips, between=arguments.between, people=arguments.people)
     did = f"Learned {'a voice' if name is None else repr(name)} from {voice.seconds:.0f} seconds of speech."
@@ -71,18 +69,16 @@ def _learn_voice(arguments: argparse.Namespace) -> None:
 
 
 def _remove_voice(arguments: argparse.Namespace) -> None:
-    from ..model import VoiceGrad
 
     check_new_folder(arguments.output)
-    VoiceGrad.from_pretrained(arguments.model).without_voice(arguments.name).save_pretrained(arguments.output)
+    load(arguments.model).without_voice(arguments.name).save_pretrained(arguments.output)
     say(f"Removed {arguments.name!r}. The checkpoint is in {arguments.output}.")
 
 
 def _download(arguments: argparse.Namespace) -> None:
-    from ..model import VoiceGrad
 
     check_new_folder(arguments.output)
-    VoiceGrad.from_pretrained(arguments.model).save_pretrained(arguments.output, offline=True)
+    load(arguments.model).save_pretrained(arguments.output, offline=True)
     say(f"The checkpoint is in {arguments.output}, and needs no network.")
 
 

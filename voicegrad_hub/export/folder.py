@@ -25,8 +25,8 @@ from ..networks.streaming_decoder import LiveVoice
 from ..networks.top_band import FULL_RATE
 from ..support.errors import VoiceGradError, VoiceGradWarning
 from ..support.files import replacing, write_durably
+from ..support.optional import require
 from ..web import FAIR_USE, PAGE_FILES
-from .graph import FullRateStep, graph_of
 
 PACKAGE = "onnxruntime-web@1.31.1"
 FOLDER = "runtime"
@@ -95,6 +95,9 @@ def exported(config: Config, networks: Networks) -> dict[str, bytes]:
     A voice's file is named by its hash, so that no old list of voices and no browser's cache can lead to another voice.
     """
     Capabilities.of(config.architecture).require("streams", config.speakers)
+    require("onnxscript", "Exporting", "export")
+    from .graph import FullRateStep, graph_of
+
     engine = Engine(config, networks.requires_grad_(False), "float32", None)
     with torch.no_grad():
         step = FullRateStep(engine.for_streams("converter", Converter), _told(engine, config.speakers[0])).eval()

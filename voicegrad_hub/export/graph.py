@@ -4,10 +4,13 @@ import logging
 import math
 import re
 import warnings
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+import onnx
 import torch
+from onnx import GraphProto, NodeProto, TensorProto, helper, numpy_helper
+from onnxscript import ir, optimizer
 from torch import Tensor
 
 from ..audio.mel import SAMPLE_RATE
@@ -18,10 +21,6 @@ from ..conversion.stream_step import Converter, FlatStep, lag, resampled
 from ..networks.layers import Memory
 from ..networks.streaming_decoder import LiveVoice
 from ..networks.top_band import FULL_RATE
-from ..support.optional import require
-
-if TYPE_CHECKING:
-    from onnx import GraphProto, NodeProto
 
 _FRAMES = 2  # cost little more than one, and a browser has less time to spare than Python
 _INLET = Resampler(FULL_RATE, SAMPLE_RATE)
@@ -44,15 +43,13 @@ _BLOCK = re.compile(r"(encoder|decoder)\.\w*stack\.blocks\.\d+\.(expand|project)
 _LARGE = 4096  # numbers, from which a tensor is worth storing in half precision
 
 
-def _as_a_product(graph: "GraphProto", node: "NodeProto", size: int) -> list["NodeProto"]:
+def _as_a_product(graph: GraphProto, node: NodeProto, size: int) -> list[NodeProto]:
     """A real transform along the last axis but one.
 
     Its matrix is computed in the graph, which a runtime does once, so that the file need not hold it.
     """
-    from onnx import TensorProto, helper, numpy_helper
-
     inverse, name = any(each.name == "inverse" and each.i for each in node.attribute), node.output[0]
-    bins, nodes = np.arange(size // 2 + 1).repeat(2), list["NodeProto"]()
+    bins, nodes = np.arange(size // 2 + 1).repeat(2), list[NodeProto]()
 
     def constant(value: np.ndarray) -> str:
         graph.initializer.append(numpy_helper.from_array(value, key := f"{name}.c{len(graph.initializer)}"))
@@ -77,10 +74,8 @@ def _as_a_product(graph: "GraphProto", node: "NodeProto", size: int) -> list["No
     return [*nodes, helper.make_node("Reshape", [product, shape], [name])]
 
 
-def replace_transforms(graph: "GraphProto") -> None:
+def replace_transforms(graph: GraphProto) -> None:
     """Runtimes are slow at a length that is no power of two, and older ones lack the real inverse."""
-    from onnxscript import ir
-
     known: Any = ir.serde.deserialize_graph(graph)  # every shape in it is a number
     sizes = {}
     for node in known:
@@ -98,10 +93,8 @@ def replace_transforms(graph: "GraphProto") -> None:
     graph.node.extend(nodes)
 
 
-def in_8_bits(graph: "GraphProto") -> None:
+def in_8_bits(graph: GraphProto) -> None:
     """The blocks' products. Reading their weights is most of a step, and the activations' range is found each time."""
-    from onnx import TensorProto, helper, numpy_helper
-
     stored = {tensor.name: tensor for tensor in graph.initializer}
     turned = {
         node.output[0]: node for node in graph.node if node.op_type == "Transpose" and _BLOCK.search(node.input[0])
@@ -133,10 +126,8 @@ def in_8_bits(graph: "GraphProto") -> None:
     graph.node.extend(nodes)
 
 
-def halve(graph: "GraphProto") -> None:
+def halve(graph: GraphProto) -> None:
     """A checkpoint's weights are in half precision, so storing them so loses nothing. A runtime widens them once."""
-    from onnx import TensorProto, helper, numpy_helper
-
     for tensor in graph.initializer:
         full = numpy_helper.to_array(tensor)
         if full.dtype == np.float32 and full.size >= _LARGE and np.array_equal(half := full.astype(np.float16), full):
@@ -144,7 +135,7 @@ def halve(graph: "GraphProto") -> None:
             tensor.CopyFrom(numpy_helper.from_array(half, f"{tensor.name}.half"))
 
 
-def tidy(graph: "GraphProto") -> None:
+def tidy(graph: GraphProto) -> None:
     """Drop what nothing reads, and the tracer's notes, which name the exporting machine's files."""
     used = {output.name for output in graph.output}
     for index, node in reversed(list(enumerate(graph.node))):
@@ -186,8 +177,6 @@ def _traced(step: FullRateStep) -> "torch.onnx.ONNXProgram":
     finally:
         log.setLevel(level)
     assert program
-    from onnxscript import optimizer
-
     optimizer.inline(program.model)
     for _ in range(2):  # the second pass uses the shapes that the first has found
         optimizer.fold_constants(program.model, onnx_shape_inference=True, should_fold=_unless_weights)
@@ -196,7 +185,6 @@ def _traced(step: FullRateStep) -> "torch.onnx.ONNXProgram":
 
 
 def graph_of(step: FullRateStep) -> bytes:
-    onnx, _ = (require(name, "Exporting", "export") for name in ("onnx", "onnxscript"))
     model = onnx.shape_inference.infer_shapes(_traced(step).model_proto, data_prop=True)
     for rewrite in (replace_transforms, in_8_bits, halve, tidy):
         rewrite(model.graph)

@@ -6,14 +6,15 @@ import warnings
 from collections.abc import Callable, Collection
 from contextlib import suppress
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
+
+from huggingface_hub import CommitOperationAdd, CommitOperationDelete, HfApi, RepoUrl
+from huggingface_hub.errors import HfHubHTTPError, RemoteEntryNotFoundError
+from huggingface_hub.utils import filter_repo_objects
 
 from ..support.errors import CheckpointError, VoiceGradWarning
 from .edits import edits, is_ours, read_card
 from .locating import CARD_FILE, CONFIG_FILE, hub_errors
-
-if TYPE_CHECKING:
-    from huggingface_hub import HfApi, RepoUrl
 
 Announce = Callable[[str, bool | None, list[str]], None]
 """Is told a repository's id, whether it is private if that is known, and the added voices that it will hold."""
@@ -26,17 +27,15 @@ class Contents(NamedTuple):
     source: str | None  # the Hub id that the model was loaded from
 
 
-def _is_private(api: "HfApi", repo_id: str, repo_type: str = "model") -> bool | None:
+def _is_private(api: HfApi, repo_id: str, repo_type: str = "model") -> bool | None:
     """None if the Hub does not say."""
-    from huggingface_hub.errors import HfHubHTTPError
-
     try:
         return api.repo_info(repo_id, repo_type=repo_type).private
     except HfHubHTTPError:
         return None
 
 
-def _reason_for_privacy(api: "HfApi", contents: Contents) -> str | None:
+def _reason_for_privacy(api: HfApi, contents: Contents) -> str | None:
     if contents.added:
         return f"the model has added voices ({', '.join(map(repr, contents.added))})"
     if contents.source and (private := _is_private(api, contents.source)) is not False:
@@ -45,14 +44,14 @@ def _reason_for_privacy(api: "HfApi", contents: Contents) -> str | None:
 
 
 def open_repository(
-    api: "HfApi",
+    api: HfApi,
     repo_id: str,
     repo_type: str,
     private: bool | None,
     contents: Contents,
     announce: Announce | None,
     **settings: Any,
-) -> "RepoUrl":
+) -> RepoUrl:
     """Create it if need be. One that exists keeps its visibility, so it is refused if that is too wide."""
     reason = _reason_for_privacy(api, contents) if private is None else None
     wanted = True if reason else private
@@ -70,7 +69,7 @@ def open_repository(
     return url
 
 
-def tell_of_history(url: "RepoUrl", before: Collection[str], after: Collection[str], branch: str | None = None) -> None:
+def tell_of_history(url: RepoUrl, before: Collection[str], after: Collection[str], branch: str | None = None) -> None:
     """A commit that removes a voice leaves it in the earlier ones."""
     if gone := [repr(voice) for voice in before if voice not in after]:
         where = f", branch={branch!r}" * bool(branch) + f", repo_type={url.repo_type!r}" * (url.repo_type != "model")
@@ -86,10 +85,8 @@ def tell_of_history(url: "RepoUrl", before: Collection[str], after: Collection[s
 Patterns = list[str] | str | None
 
 
-def text_on_hub(api: "HfApi", repo_id: str, name: str, **where: Any) -> str:
+def text_on_hub(api: HfApi, repo_id: str, name: str, **where: Any) -> str:
     """Empty if there is none. The cache is passed by, since an old copy would hide the latest edits."""
-    from huggingface_hub.errors import RemoteEntryNotFoundError
-
     with tempfile.TemporaryDirectory() as cache:
         try:
             return read_card(Path(api.hf_hub_download(repo_id, name, cache_dir=cache, **where)))
@@ -138,9 +135,6 @@ def push(
     delete_patterns: Patterns = None,
 ) -> str:
     """Upload what `save(folder, repo_id)` writes, in one commit. `card_folder` may hold an edited card."""
-    from huggingface_hub import CommitOperationAdd, CommitOperationDelete, HfApi
-    from huggingface_hub.utils import filter_repo_objects
-
     api = HfApi(token=token)
     with hub_errors(f"push to {repo_id!r}"), tempfile.TemporaryDirectory() as folder:
         url = open_repository(api, repo_id, "model", private, contents, announce)

@@ -1,5 +1,6 @@
 """The ridge regression that makes a voice."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -30,13 +31,8 @@ def _widening(made: Tensor, real: Tensor, speech: Tensor) -> Tensor:
     return ((made - made[speech].mean(0)) @ basis.T * (gains - 1)) @ basis * speech[:, None]
 
 
-def solve(parts: list[Frames], ridge: float, widened: bool = True) -> Tensor:
-    """W = (ΦᵀΦ + λI)⁻¹ ΦᵀY for one speaker, (features, outputs), on the CPU.
-
-    A regression gives each sound's average, which is duller than speech. So Y is `widened` by the variance that the
-    fit has lost, as in the global variance method of statistical speech synthesis.
-    """
-    features, errors, mel, weight = (torch.cat(column, dim=1)[0].cpu() for column in zip(*parts, strict=True))
+def regression(features: Tensor, weight: Tensor, ridge: float) -> Callable[[Tensor], Tensor]:
+    """The function that takes Y, (frames, outputs), to W = (ΦᵀΦ + λI)⁻¹ ΦᵀY, (features, outputs)."""
     weighted = (features * weight).T
     gram, eye = (weighted @ features).double(), torch.eye(len(weighted))
     close, loose = (torch.linalg.cholesky(gram + each * eye) for each in (ridge, _LOUDNESS * ridge))
@@ -47,8 +43,18 @@ def solve(parts: list[Frames], ridge: float, widened: bool = True) -> Tensor:
         loudness[:, :N_MELS] = sums[:, :N_MELS].mean(-1, keepdim=True)
         return (torch.cholesky_solve(sums - loudness, close) + torch.cholesky_solve(loudness, loose)).float()
 
+    return fitted
+
+
+def solve(parts: list[Frames], ridge: float) -> Tensor:
+    """One speaker's W, on the CPU.
+
+    A regression gives each sound's average, which is duller than speech. So Y is widened by the variance that the fit
+    has lost, as in the global variance method of statistical speech synthesis.
+    """
+    features, errors, mel, weight = (torch.cat(column, dim=1)[0].cpu() for column in zip(*parts, strict=True))
+    fitted = regression(features, weight, ridge)
     weights = fitted(errors)
-    if widened:
-        made = mel + (features @ weights - errors)[:, :N_MELS]
-        weights[:, :N_MELS] += fitted(_widening(made, mel, weight[:, 0] > 0.6 * weight.max()))
+    made = mel + (features @ weights - errors)[:, :N_MELS]
+    weights[:, :N_MELS] += fitted(_widening(made, mel, weight[:, 0] > 0.6 * weight.max()))
     return weights

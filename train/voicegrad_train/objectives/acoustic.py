@@ -45,8 +45,9 @@ def _slots(clips: list[Clip], frames: int) -> list[tuple[Clip, int, int]]:
     ]
 
 
-def mel_loss(error: Tensor, weight: Tensor) -> Tensor:
+def mel_loss(error: Tensor, weight: Tensor | None = None) -> Tensor:
     """Most of a band's error is noise that nothing could foresee, and the envelope's is not, so that counts again."""
+    weight = error.new_ones(()) if weight is None else weight
     return 3 * ((error.abs() * weight.clamp_min(0.3)).mean() + (F.avg_pool1d(error, 6, 2).abs() * weight).mean())
 
 

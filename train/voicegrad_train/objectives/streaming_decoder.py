@@ -20,18 +20,16 @@ from voicegrad_hub.networks.voices import Voice
 
 from ..data.batches import TrainingData
 from ..stages import TalkerStage
+from .acoustic import mel_loss
 from .corruption import moved_into
 from .streaming_encoder import Overheard, StreamObjective, late
 
 LATENESS = encoder.LOOKAHEAD + decoder.LOOKAHEAD  # frames
 _STRANGERS = 0.3  # of the targets; they stand for the voices that will be learned from a clip
 _VOCODED = 0.3  # the share of a batch that the vocoder's twin learns from
+_MEL_WEIGHT = 4 / 3
 
 Batch = tuple[Overheard, Voice]
-
-
-def _mel_loss(error: Tensor) -> Tensor:
-    return 4 * (error.abs().mean() + F.avg_pool1d(error, 6, 2).abs().mean())
 
 
 class StreamingDecoderObjective(StreamObjective[Batch]):
@@ -87,8 +85,8 @@ class StreamingDecoderObjective(StreamObjective[Batch]):
         source = in_the_voices_throat(sound.mel[:, 1 : 1 - LATENESS], rise)
         said = self.decoder.bypass(statistics.restore(our_mel.detach()), source, our_hidden.detach(), {})
         return {
-            "mel": _mel_loss((our_mel - statistics.normalise(mel)) * weight),
+            "mel": _MEL_WEIGHT * mel_loss((our_mel - statistics.normalise(mel)) * weight),
             "hidden": 10 * (F.mse_loss(our_hidden, hidden, reduction="none") * weight).mean(),
-            "bypass": _mel_loss((statistics.normalise(said) - statistics.normalise(truth)) * weight),
+            "bypass": _MEL_WEIGHT * mel_loss((statistics.normalise(said) - statistics.normalise(truth)) * weight),
             "controls": self._controls_loss(said, late(f0, LATENESS)),
         }

@@ -3,10 +3,11 @@
 import numpy as np
 import pytest
 import pyworld
+import torch
 from scipy import ndimage
 
 from helpers import RATE, median_pitch, pitch_track, semitones
-from voicegrad_hub.conversion.melody import sung
+from voicegrad_hub.conversion.melody import _moved, sung
 from voicegrad_train.evaluation import conditions
 
 VOICE = "slt"
@@ -62,3 +63,14 @@ def test_words_before_a_song_are_moved_as_speech(model, man):
 def test_three_held_notes_are_sung_and_a_moment_of_them_is_not():
     tune = 220 * 2 ** ((np.repeat([0, 2, 4], 70) + 0.3 * np.sin(2 * np.pi * 5.5 * np.arange(210) / 62.5)) / 12)
     assert sung(tune, np.ones(210, bool)).all() and not sung(tune, np.arange(210) < 40).any()
+
+
+@pytest.mark.parametrize("calm", [200, 300, 900])
+@pytest.mark.parametrize(("rise", "least"), [(7, 5), (9, 7), (-9, -9)])
+def test_a_wide_melody_is_narrowed_and_a_change_of_register_mostly_kept(calm, rise, least):
+    wide = 5 * np.sin(np.arange(calm + 300) / 4)
+    source = torch.from_numpy(120 * 2 ** ((wide + rise * (np.arange(len(wide)) >= calm)) / 12)).float()
+    moved = semitones(_moved(source, np.ones(len(wide), bool), torch.tensor(180.0), torch.tensor(0.1)).numpy(), 180)
+    before, after = moved[: calm - 50], moved[calm + 50 :]
+    assert least - 0.5 < after.mean() - before.mean() < least + 2.5
+    assert max(before.std(), after.std()) < 0.75 * wide.std()

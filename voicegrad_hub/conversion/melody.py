@@ -97,9 +97,24 @@ def moved_melody(recording: Recording, pitch_range: Tensor, songs_by_octaves: bo
     return Melody(*map(torch.cat, zip(*parts, strict=True)))
 
 
+_REGISTER, _EVERY = 2 * SECOND, 8  # voiced frames over which a register holds, and between those that are read
+_INTONATION = np.log(2) / 6  # two semitones: a register stays this near the speaker's median in even speech
+
+
+def _register(log_f0: np.ndarray, frames: np.ndarray) -> np.ndarray:
+    """How far the voice is raised or lowered for seconds on end, beyond intonation. `frames` are the voiced ones."""
+    if len(frames) < _REGISTER:
+        return np.zeros_like(log_f0)
+    read = frames[::_EVERY]
+    around = sliding_window_view(log_f0[read], _REGISTER // _EVERY)
+    lasting = np.pad(np.median(around, axis=1), around.shape[1] // 2, "edge") - np.median(log_f0[frames])
+    return np.interp(np.arange(len(log_f0)), read, lasting - lasting.clip(-_INTONATION, _INTONATION))
+
+
 def _moved(f0: Tensor, voiced: np.ndarray, median: Tensor, spread: Tensor) -> Tensor:
-    log_f0 = f0.log()
-    low, middle, high = np.quantile(log_f0.numpy()[voiced if voiced.any() else ...], [0.25, 0.5, 0.75]).tolist()
-    # A melody much wider than the target's own would take the voice where it was never heard.
+    """A melody much wider than the target's own is narrowed, since the voice was never heard there. A shout is not."""
+    log_f0, frames = f0.log().numpy(), np.flatnonzero(voiced if voiced.any() else ~voiced)
+    melody = log_f0 - (register := _register(log_f0, frames))
+    low, middle, high = np.quantile(melody[frames], [0.25, 0.5, 0.75]).tolist()
     narrowing = min(max(1.349 * float(spread) / max(high - low, 1e-3), 0.6), 1)
-    return median * ((log_f0 - middle) * narrowing).exp()
+    return median * torch.from_numpy((melody - middle) * narrowing + register).float().exp()

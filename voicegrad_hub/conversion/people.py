@@ -18,9 +18,9 @@ from .loudness import levelled, levelling
 
 MOST_PEOPLE = 8
 LEAST_SECONDS = 1.5  # of speech, for somebody to be counted
-# Cosines between two clusters, above which they count as one person: by default, where a difference must be sure,
-# within a reference whose clips may be from different days, and where the user says that there are two.
-ALIKE, SURELY_APART, STRANGERS, ONE_PERSON = 0.8, 0.74, 0.66, 0.92
+# Cosines between two clusters, above which they count as one person: by default; where one person may sound unlike
+# themselves, as in a shout or on another day; and where the user says that there are two.
+ALIKE, SURELY_APART, ONE_PERSON = 0.86, 0.66, 0.92
 _BLOCK = 8  # frames of speech that go to one person together
 _WINDOW, _CLUSTERS = 12, 32  # blocks in one of the first clusters; and how many of those there are at most
 _STRAY = 1.1  # seconds of speech whose embedding is as much the words' as the speaker's

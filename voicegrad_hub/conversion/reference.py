@@ -21,7 +21,7 @@ from ..support.errors import AudioError, VoiceGradWarning
 from .analysis import Recording, analyse, source_mel
 from .curves import runs, widen
 from .engine import Engine
-from .people import STRANGERS, Diarization, times
+from .people import SURELY_APART, Diarization, times
 from .scope import Between, check_within, spans_of
 from .separation import separate
 
@@ -196,7 +196,7 @@ def _check_one_person(engine: Engine, frames: _Frames, several: bool) -> None:
     if not engine.networks.diarizer:
         return
     heard = Diarization(engine, [(frames.wave.flatten().numpy(), speech, power)])
-    if (people := heard.people(heard.count(STRANGERS))).count == 1:
+    if (people := heard.people(heard.count(SURELY_APART))).count == 1:
         return
     spoken, seconds, (who,) = np.flatnonzero(speech), frames.place.numpy() / _SECOND, people.who
     turns = [(*seconds[spoken[run][[0, -1]]], who[spoken[run.start]]) for run in runs(who[spoken])]

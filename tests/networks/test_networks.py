@@ -16,9 +16,9 @@ from voicegrad_hub.hub.whisper import load_content_encoder
 from voicegrad_hub.networks import vocoder
 from voicegrad_hub.networks.acoustic import Examples
 from voicegrad_hub.networks.content import ContentEncoder
+from voicegrad_hub.networks.cpu import has_bfloat16
 from voicegrad_hub.networks.pitch import Pitch, bridge
 from voicegrad_hub.networks.unet import UNet
-from voicegrad_hub.support.devices import has_bfloat16
 from voicegrad_hub.support.optional import require
 
 transformers = require("transformers", "This test")

@@ -16,7 +16,6 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 from torch.nn.utils.parametrize import is_parametrized
 
-from ..support.devices import has_bfloat16
 from .layers import Blocks, GeluLinear, NormedLinear
 
 FRAME_MULTIPLE = 32
@@ -85,6 +84,16 @@ def _works(faster: Callable[[nn.Linear], nn.Module], tolerance: float) -> bool:
         return torch.allclose(faster(layer)(x), layer(x), atol=tolerance)
     except (AttributeError, RuntimeError):
         return False
+
+
+def has_bfloat16(device: torch.device) -> bool:
+    """Whether bfloat16 products run in hardware. Where they are emulated they are slower than float32."""
+    if device.type == "cuda":
+        return torch.cuda.is_bf16_supported(including_emulation=False)
+    if device.type != "cpu" or not torch.backends.mkldnn.is_available():
+        return False
+    # oneDNN is asked too, because ONEDNN_MAX_CPU_ISA can deny it what the processor has.
+    return torch.cpu._is_avx512_bf16_supported() and bool(torch.ops.mkldnn._is_mkldnn_bf16_supported())
 
 
 def has_int8() -> bool:

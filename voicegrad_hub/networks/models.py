@@ -79,7 +79,7 @@ class PaperNetworks(Networks):
     def score(
         self, schedule: Schedule, voice: Voice, frames: int, content: Tensor | None, run: Mapping[str, Any]
     ) -> Score:
-        return lambda x, level: self.unet(x, torch.tensor([level], device=x.device), voice.code, content)
+        return lambda x, level: self.unet(x, torch.full((1,), level, device=x.device), voice.code, content)
 
 
 class OurNetworks(Networks):

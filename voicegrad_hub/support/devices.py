@@ -16,16 +16,6 @@ from .errors import VoiceGradError
 _mps_turn = threading.RLock()
 
 
-def has_bfloat16(device: torch.device) -> bool:
-    """Whether bfloat16 products run in hardware. Where they are emulated they are slower than float32."""
-    if device.type == "cuda":
-        return torch.cuda.is_bf16_supported(including_emulation=False)
-    if device.type != "cpu" or not torch.backends.mkldnn.is_available():
-        return False
-    # oneDNN is asked too, because ONEDNN_MAX_CPU_ISA can deny it what the processor has.
-    return torch.cpu._is_avx512_bf16_supported() and bool(torch.ops.mkldnn._is_mkldnn_bf16_supported())
-
-
 def pick_device(name: str | torch.device) -> torch.device:
     """For "auto": CUDA, then MPS, then the CPU."""
     present: dict[str, Callable[[], bool]] = {
@@ -98,5 +88,6 @@ def on_one_thread(function: Callable[[Given], Result], given: Given) -> Result:
 
 
 def gaussian_like(x: Tensor, generator: torch.Generator | None) -> Tensor:
-    """z, drawn on the CPU so that a seed means the same on every device."""
-    return torch.randn(x.shape, generator=generator, dtype=x.dtype).to(x.device)
+    """z, drawn on the CPU so that a seed means the same on every device. From pinned memory, CUDA need not wait."""
+    z = torch.randn(x.shape, generator=generator, dtype=x.dtype, pin_memory=x.is_cuda)
+    return z.to(x.device, non_blocking=x.is_cuda)

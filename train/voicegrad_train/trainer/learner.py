@@ -7,9 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from voicegrad_hub.networks.cpu import has_bfloat16
 from voicegrad_hub.networks.separator import Separator
 from voicegrad_hub.networks.streaming_encoder import StreamingEncoder
-from voicegrad_hub.support.devices import has_bfloat16
 
 from ..processes import Processes
 from ..stages import Stage

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from tqdm import tqdm
 
-from voicegrad_hub.support.devices import has_bfloat16
+from voicegrad_hub.networks.cpu import has_bfloat16
 from voicegrad_hub.support.errors import VoiceGradError
 from voicegrad_hub.support.terminal import say
 

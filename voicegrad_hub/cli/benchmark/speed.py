@@ -59,7 +59,7 @@ def paper_design(transformers: Any, device: torch.device | None = None) -> Calla
         content = torch.randn(1, mel.shape[1], _PAPER_BNF_WIDTH, device=device)
 
         def score(x: Tensor, level: int) -> Tensor:
-            return network(x, torch.tensor([level], device=device), code, content)
+            return network(x, torch.full((1,), level, device=device), code, content)
 
         *_, mel = reverse_diffusion(score, mel, schedule)
         return vocoder(mel)

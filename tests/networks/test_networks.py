@@ -196,10 +196,14 @@ def test_bfloat16_is_not_used_where_onednn_is_denied_it(monkeypatch):
 
 
 @pytest.mark.parametrize("at_once", [1, 7, 64])
-@torch.no_grad()
-def test_the_vocoder_renders_the_same_however_many_steps_it_takes_at_once(monkeypatch, at_once):
+def test_the_vocoder_renders_and_learns_the_same_however_many_steps_it_takes_at_once(monkeypatch, at_once):
     torch.manual_seed(0)
     network, mel, f0 = vocoder.Vocoder(8, 1), torch.randn(2, 40, 80) - 3, 100 + 80 * torch.rand(2, 40)
-    whole = network(mel, f0, torch.Generator().manual_seed(0))
+
+    def wave_and_gradient():
+        wave = network(mel, f0, torch.Generator().manual_seed(0))
+        return wave, torch.autograd.grad(wave.square().mean(), network.outlet.bias)
+
+    whole = wave_and_gradient()
     monkeypatch.setattr(vocoder, "_AT_ONCE", at_once)
-    torch.testing.assert_close(network(mel, f0, torch.Generator().manual_seed(0)), whole)
+    torch.testing.assert_close(wave_and_gradient(), whole)

@@ -162,5 +162,5 @@ class Vocoder(nn.Module):
             for first in range(0, controls.shape[1], _AT_ONCE):
                 steps, samples = slice(first, first + _AT_ONCE), slice(first * STEP, (first + _AT_ONCE + 1) * STEP)
                 part = filtered(sources[..., samples], bands[:, steps], controls[:, steps])
-                wave[:, samples.start :][:, : part.shape[1]] += part
+                wave[:, samples.start : samples.start + part.shape[1]] += part
         return wave[:, STEP + LEAD :][:, : controls.shape[1] * STEP]

@@ -27,6 +27,7 @@ from voicegrad_train.data.speakers import find_speakers
 from voicegrad_train.evaluation import judges
 from voicegrad_train.objectives.acoustic import AcousticObjective
 from voicegrad_train.recipe import read_recipe
+from voicegrad_train.trainer.fit import _KINDS
 
 
 def weights(folder):
@@ -300,6 +301,14 @@ def test_the_committed_recipes_are_valid():
         (stage,), shape = recipe.stages, Architecture(**recipe.model)
         assert (shape.network, shape.schedule, shape.bnf) == ("unet", name[:3], "bnf" in name)
         assert (stage.optimiser, stage.learning_rate, stage.batch, shape.width) == ("adam", 0.001, 16, 512)
+
+
+def test_the_recipe_from_nothing_trains_every_network_before_it_is_read():
+    recipe = read_recipe(ROOT / "train/recipes/from-nothing.toml")
+    assert Architecture(**recipe.model) == read_config(BUNDLED / "config.json").architecture
+    last = {stage.kind: place for place, stage in enumerate(recipe.stages)}
+    for kind, (_, read) in _KINDS.items():
+        assert all(last[other] <= last[kind] for other in read - {"adversarial"}), kind
 
 
 def test_the_cache_notices_a_changed_file(tiny_whisper, tmp_path, man):

@@ -67,7 +67,7 @@ _KINDS: dict[str, tuple[Callable[..., Objective], set[str]]] = {
     "separator": (SeparatorObjective, set()),
     "diarizer": (DiarizerObjective, set()),
     "vocoder": (VocoderObjective, _VOCODER),
-    "encoder": (AcousticObjective, _VOCODER),
+    "encoder": (AcousticObjective, {"cleaner", *_VOCODER}),
     "score": (DenoiserObjective, {"encoder"}),
     "adversarial": (AdversarialObjective, {"encoder", *_VOCODER}),
     "listener": (StreamingEncoderObjective, {"encoder", "tracker"}),

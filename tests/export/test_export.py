@@ -43,10 +43,10 @@ from voicegrad_hub import VoiceGradWarning, cli, examples
 from voicegrad_hub.audio.reading import read
 from voicegrad_hub.audio.writing import TAG
 from voicegrad_hub.export import folder as export_folder
-from voicegrad_hub.export import folder as runtime
 from voicegrad_train.evaluation import judges
 
 pytestmark = pytest.mark.filterwarnings("ignore:The page will load")
+GRAPH_OF = "voicegrad_hub.export.graph.graph_of"
 
 
 @pytest.fixture(scope="module")
@@ -166,7 +166,7 @@ def test_an_added_voice_and_no_top_band_and_then_a_static_space(tiny_model, man,
     assert np.abs(ours - theirs["b"]).mean() < 0.5 * np.abs(ours - theirs["a"]).mean()
 
     model.without_voice("b").save_pretrained(tmp_path / "model")
-    monkeypatch.setattr(export_folder, "graph_of", lambda step: b"")  # tracing it again would show nothing new
+    monkeypatch.setattr(GRAPH_OF, lambda step: b"")  # tracing it again would show nothing new
     assert cli.main(command) == 0
     left = [json.loads(space.files["voices.json"])["a"]]
     assert [name for name in space.files if "voices/" in name] == left
@@ -186,7 +186,7 @@ def test_an_export_that_fills_the_disk_leaves_the_old_page(tiny_model, tmp_path,
         path.write_bytes(content)
 
     monkeypatch.setenv("PATH", "")
-    monkeypatch.setattr(export_folder, "graph_of", lambda step: b"")
+    monkeypatch.setattr(GRAPH_OF, lambda step: b"")
     command = ["export", "--model", str(tmp_path / "model"), "--output", str(tmp_path / "page")]
     (model := tiny_model("abc", **LIVE)).save_pretrained(tmp_path / "model")
     assert cli.main(command) == 0
@@ -232,7 +232,7 @@ def url(folder):
 def page(browser, folder):
     if not shutil.which("npm"):
         pytest.skip("the page's runtime comes from npm's cache")
-    assert (folder / runtime.FOLDER).is_dir(), "run `make browser-runtime`"
+    assert (folder / export_folder.FOLDER).is_dir(), "run `make browser-runtime`"
     with browser.new_context(viewport={"width": 360, "height": 740}) as context:
         yield context.new_page()
 
